@@ -1,0 +1,33 @@
+"""Compile one variant of a kernel, through Numba's cache on disk where that can be written."""
+
+import hashlib
+from collections.abc import Callable
+from functools import cache
+from pathlib import Path
+from typing import Any
+
+import numba
+
+_OPTIONS: dict[str, Any] = {
+    "nogil": True,
+    "error_model": "numpy",
+    "fastmath": {"contract"},
+    "no_cfunc_wrapper": True,
+}
+
+
+@cache
+def _source_digest() -> str:
+    package = Path(__file__).parent.parent
+    sources = sorted([*package.glob("*.py"), *package.glob("cpu/*.py")])
+    return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
+
+
+def compile_variant(function: Callable[..., None], *constants: object) -> Callable[..., None]:
+    # Numba names cache files after the function and watches only its own source file. A name for
+    # each variant keeps processes from racing on one index; the digest notices the other files.
+    function.__qualname__ = "_".join(map(str, (function.__name__, *constants, _source_digest())))
+    try:
+        return numba.njit(cache=True, **_OPTIONS)(function)
+    except RuntimeError:  # no writable folder, beside the package or in the user's home
+        return numba.njit(**_OPTIONS)(function)

@@ -1,0 +1,86 @@
+"""Find the views that are turned or mirrored copies of each other, and so share positions."""
+
+from itertools import product
+from typing import Any, NamedTuple
+
+import numpy as np
+from numpy.typing import NDArray
+
+from ..scan import ARC, Floats, Scan
+
+_TOLERANCE = 1e-14  # relative: a few roundings, so float64 results stay exact
+
+
+class Motion(NamedTuple):
+    """A symmetry of the pixel grid, and whether it reverses the detector."""
+
+    backwards: bool
+    transposed: bool
+    row_sign: int
+    column_sign: int
+
+    def orient(self, image: NDArray[Any]) -> NDArray[Any]:
+        """The image as the leading view of a group must see it, to stand in for this copy."""
+        image = image[:: self.row_sign, :: self.column_sign]
+        return image.T if self.transposed else image
+
+    def move(self, views: Floats, n_bins: int) -> Floats:
+        moved = views.copy()
+        for pair in (slice(0, 2), slice(3, 5)):
+            slopes = views[:, pair][:, ::-1] if self.transposed else views[:, pair]
+            moved[:, pair] = slopes * (self.row_sign, self.column_sign)
+        if self.backwards:
+            moved[:, :3] *= -1
+            moved[:, 6] = n_bins - 1 - moved[:, 6]
+        return moved
+
+
+class Symmetry(NamedTuple):
+    """Every view stands once in `groups`, (groups, motions). An empty place holds -1."""
+
+    motions: tuple[Motion, ...]
+    groups: NDArray[np.intp]
+
+
+def _partners(scan: Scan, motion: Motion) -> NDArray[np.intp]:
+    """For each view, the view that is its moved copy, or -1."""
+    # Each number is scaled by about how far it moves a position, in bins.
+    reach = max(scan.image_shape) / 2
+    across = np.abs(scan.views[:, 7]).max() if scan.kind == ARC else 1.0
+    scale = np.outer([across, scan.n_bins], [reach, reach, 1]).ravel().tolist() + [1, 1]
+    have, want = scan.views * scale, motion.move(scan.views, scan.n_bins) * scale
+    mix = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])  # irrational, so unlike views get unlike keys
+    keys = (have * mix).sum(axis=1)
+    order = np.argsort(keys)
+    tolerance = _TOLERANCE * np.abs(have).max()
+    place = np.searchsorted(keys[order], (want * mix).sum(axis=1) - tolerance * mix.sum())
+    nearest = order[np.minimum(place, len(order) - 1)]
+    return np.where(np.abs(have[nearest] - want).max(axis=1) <= tolerance, nearest, -1)
+
+
+def _group(partners: NDArray[np.intp]) -> NDArray[np.intp]:
+    free = set(range(partners.shape[1]))
+    groups = []
+    for view, candidates in enumerate(partners.T.tolist()):
+        if view in free:
+            group = []
+            for candidate in (view, *candidates[1:]):
+                group.append(candidate if candidate in free else -1)
+                free.discard(candidate)
+            groups.append(group)
+    return np.array(groups, np.intp)
+
+
+def find_symmetry(scan: Scan, mirrors: bool) -> Symmetry:
+    """The 8, 4, 2 or 1 motions that fill their groups well. The first is the identity."""
+    square = scan.image_shape[0] == scan.image_shape[1]
+    choices = product(range(1 + mirrors), range(1 + square), (1, -1), (1, -1))
+    motions = [Motion(bool(back), bool(swap), rows, columns) for back, swap, rows, columns in choices]
+    partners = np.stack([_partners(scan, motion) for motion in motions])
+    by_use = np.argsort(-(_group(partners) >= 0).sum(axis=0), kind="stable")
+    for count in (8, 4, 2):
+        chosen = by_use[:count]
+        groups = _group(partners[chosen])
+        if len(chosen) == count and scan.n_views >= 0.75 * groups.size:
+            return Symmetry(tuple(motions[k] for k in chosen), groups)
+    return Symmetry((motions[0],), np.arange(scan.n_views, dtype=np.intp)[:, None])

@@ -1,0 +1,56 @@
+"""Share a kernel's work between Python threads.
+
+Numba's own thread pools kill a forked child once the parent has used them. Kernels that release
+the GIL on plain threads do not.
+"""
+
+import os
+from collections.abc import Callable
+from concurrent.futures import ThreadPoolExecutor
+from contextlib import suppress
+from functools import cache
+from typing import Any
+
+import numpy as np
+from numba.core import cgutils, types
+from numba.extending import intrinsic
+
+
+@cache
+def _pool() -> ThreadPoolExecutor:
+    # Threads start on demand, so the cap costs nothing.
+    return ThreadPoolExecutor(max_workers=256, thread_name_prefix="linfbp")
+
+
+if hasattr(os, "register_at_fork"):
+    os.register_at_fork(after_in_child=_pool.cache_clear)
+
+
+@intrinsic
+def take_ticket(_: Any, tickets: Any) -> Any:
+    """The number of the next work item that no thread has taken."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        counter = context.make_array(tickets)(context, builder, values[0]).data
+        return builder.atomic_rmw("add", counter, cgutils.intp_t(1), "monotonic")
+
+    return types.intp(tickets), generate
+
+
+def run_on_threads(threads: int, work: Callable[..., None], *arguments: Any) -> None:
+    """Call `work` here and on `threads - 1` helpers. It must return only when no item is left."""
+    if threads <= 1:
+        return work(*arguments)
+    helpers = []
+    with suppress(RuntimeError):  # at interpreter exit no helper starts, and this thread does all
+        for _ in range(threads - 1):
+            helpers.append(_pool().submit(work, *arguments))
+    work(*arguments)
+    for helper in helpers:
+        if not helper.cancel():
+            helper.result()
+
+
+def run_kernel(threads: int, kernel: Callable[..., None], *arguments: Any) -> None:
+    """Run a kernel whose first argument is the counter for `take_ticket`."""
+    run_on_threads(threads, kernel, np.zeros(1, np.intp), *arguments)

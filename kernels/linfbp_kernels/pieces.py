@@ -1,0 +1,64 @@
+"""An interpolation rule as the kernels see it: polynomial pieces between neighbouring bins."""
+
+from dataclasses import dataclass
+from functools import cached_property
+
+import numpy as np
+
+from .scan import Floats
+
+# A table has a cell for n = -2 ... n_bins. The outer two hold zeros and take every position
+# that misses the detector, so that the inner loops clamp and never branch.
+CELLS_BEFORE = 2
+EXTRA_CELLS = 3
+
+
+@dataclass(frozen=True, eq=False)
+class Pieces:
+    """With n + (p + 1/2 + x) / count = t + shift and x in [-1/2, 1/2),
+
+        f(t) = Σ matrix[side, channel, p, power] · coeffs[channel, n + side] · x^power
+
+    `family` names the built-in basis that this is, if any, for kernels that evaluate it directly.
+    """
+
+    matrix: Floats
+    ensemble: bool
+    family: str = ""
+
+    @property
+    def shift(self) -> float:
+        return 0.0 if self.ensemble else 0.5
+
+    @property
+    def channels(self) -> int:
+        return int(self.matrix.shape[1])
+
+    @property
+    def count(self) -> int:
+        return int(self.matrix.shape[2])
+
+    @property
+    def terms(self) -> int:
+        return int(self.matrix.shape[3])
+
+    @cached_property
+    def both_ways(self) -> Floats:
+        """The matrix, and the one that gives the same values on a detector read backwards."""
+        backwards = self.matrix[::-1, :, ::-1] * (-1.0) ** np.arange(self.terms)
+        return np.stack([self.matrix, backwards])
+
+    @cached_property
+    def continuous(self) -> bool:
+        """Whether a position on the edge of two pieces may take either of them."""
+        if not self.ensemble:
+            return False
+        powers = np.arange(self.terms)
+        starts, ends = self.matrix @ (-0.5) ** powers, self.matrix @ 0.5**powers
+        # One coefficient's footprint runs from zero through side 1 and side 0 back to zero.
+        zero = np.zeros((self.channels, 1))
+        jumps = np.hstack([starts[1], starts[0], zero]) - np.hstack([zero, ends[1], ends[0]])
+        return bool(np.abs(jumps).max() <= 1e-5 * np.abs(self.matrix[..., 0]).max())
+
+
+LINEAR_INTERPOLATION = Pieces(np.array([0.5, -1.0, 0.5, 1.0]).reshape(2, 1, 1, 2), ensemble=True)

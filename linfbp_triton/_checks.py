@@ -1,0 +1,93 @@
+"""Argument checks whose errors say what was expected and what came."""
+
+import math
+from collections.abc import Collection
+from numbers import Integral, Real
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+
+FLOAT_DTYPES = (torch.float32, torch.float64, torch.float16, torch.bfloat16)
+
+
+def _plain(name: str, value: Any) -> Any:
+    if isinstance(value, list | tuple):
+        return [_plain(name, item) for item in value]
+    if isinstance(value, torch.Tensor):
+        if value.requires_grad:
+            raise ValueError(
+                f"{name} must be a constant, got a tensor that requires grad; "
+                "there are no gradients with respect to it, so detach it"
+            )
+        return value.tolist()
+    return value.item() if isinstance(value, np.ndarray) and value.ndim == 0 else value
+
+
+def is_integer(value: Any) -> bool:
+    if isinstance(value, torch.Tensor | np.ndarray) and value.ndim == 0:
+        value = value.item()
+    return isinstance(value, Integral) and not isinstance(value, bool)
+
+
+def integer(name: str, value: Any, low: int = 1, high: float = math.inf) -> int:
+    value = _plain(name, value)
+    if not is_integer(value):
+        raise TypeError(f"{name} must be an integer, got {value!r}")
+    if not low <= value <= high:
+        limits = f"at least {low}" if high == math.inf else f"from {low} to {high}"
+        raise ValueError(f"{name} must be {limits}, got {value}")
+    return int(value)
+
+
+def number(name: str, value: Any, positive: bool = False) -> float:
+    value = _plain(name, value)
+    if not isinstance(value, Real) or isinstance(value, bool):
+        raise TypeError(f"{name} must be a number, got {value!r}")
+    if not math.isfinite(value) or (positive and value <= 0):
+        raise ValueError(f"{name} must be finite{' and positive' * positive}, got {value}")
+    return float(value)
+
+
+def pair(name: str, value: Any, meaning: str) -> tuple[Any, Any]:
+    value = _plain(name, value)
+    if not isinstance(value, list | np.ndarray) or len(value) != 2:
+        raise ValueError(f"{name} must be a pair {meaning}, got {value!r}")
+    return value[0], value[1]
+
+
+def frozen_array(name: str, value: Any) -> NDArray[np.float64]:
+    """A finite float64 copy that cannot be made writable."""
+    array = np.asarray(_plain(name, value))
+    if array.dtype.kind not in "iuf":
+        raise TypeError(f"{name} must hold real numbers, got {value!r:.80}")
+    if not np.isfinite(array).all():
+        raise ValueError(f"{name} must be finite, got {array[~np.isfinite(array)].flat[0]}")
+    return np.frombuffer((array.astype(np.float64) + 0.0).tobytes()).reshape(array.shape)
+
+
+def choice(name: str, value: Any, options: Collection[str]) -> str:
+    if not isinstance(value, str) or value not in options:
+        raise ValueError(f"{name} must be one of {', '.join(map(repr, options))}, got {value!r}")
+    return value
+
+
+def float_tensor(name: str, value: Any) -> None:
+    if not isinstance(value, torch.Tensor):
+        raise TypeError(f"{name} must be a torch.Tensor, got {type(value).__name__}")
+    if value.dtype not in FLOAT_DTYPES:
+        raise TypeError(f"{name} must be float32, float64, float16 or bfloat16, got {value.dtype}")
+    if value.layout != torch.strided:
+        raise TypeError(f"{name} must be a dense tensor, got layout {value.layout}")
+
+
+def planes(name: str, value: Any, shape: tuple[int, int], axes: str) -> None:
+    """`value` must be a floating-point tensor that ends in `shape`."""
+    float_tensor(name, value)
+    if value.ndim < 2 or value.shape[-2] != shape[0] or value.shape[-1] != shape[1]:
+        swapped = tuple(value.shape[-2:]) == shape[::-1]
+        raise ValueError(
+            f"{name} must have shape (..., {axes}) = (..., {shape[0]}, {shape[1]}), got "
+            f"{tuple(value.shape)}{'; its last two axes look transposed' * swapped}"
+        )

@@ -1,0 +1,1 @@
+"""Scan geometries. Import them from `linfbp_triton`."""

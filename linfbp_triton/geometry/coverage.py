@@ -1,0 +1,85 @@
+"""Which part of the circle a set of view angles covers, and the angle each view stands for."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linfbp_kernels.scan import Floats
+
+_SAME_ANGLE = 1e-5  # radians: above the rounding of float32 angles, below any real step
+# A hole is one of a few gaps that stand clear of all others. Jitter and random angles make none,
+# and a few dropped views are better bridged by their neighbours.
+_MOST_HOLES = 4
+_HOLE_RATIO = 2.5
+_SMALLEST_HOLE = np.radians(3.5)
+
+
+@dataclass(frozen=True)
+class Coverage:
+    """The distinct directions in order round the circle, starting after its largest hole."""
+
+    directions: Floats
+    direction_of_view: NDArray[np.intp]
+    gaps: Floats  # from each direction to the next
+    hole_follows: NDArray[np.bool_]
+
+    @property
+    def holes(self) -> int:
+        return int(self.hole_follows.sum())
+
+    @property
+    def steps(self) -> tuple[Floats, Floats]:
+        """The step before and after each direction. Beside a hole, the other side's is used."""
+        after = np.where(self.hole_follows, np.nan, self.gaps)
+        before, typical = np.roll(after, 1), np.nanmedian(after)
+        before, after = (np.where(np.isnan(a), b, a) for a, b in ((before, after), (after, before)))
+        return np.nan_to_num(before, nan=typical), np.nan_to_num(after, nan=typical)
+
+    @property
+    def span(self) -> float:
+        return float(sum(step.sum() for step in self.steps) / 2)
+
+    def share(self, by_direction: Floats) -> Floats:
+        """Divide each direction's value between its views."""
+        return (by_direction / np.bincount(self.direction_of_view))[self.direction_of_view]
+
+    def mean(self, by_view: Floats) -> Floats:
+        return np.bincount(self.direction_of_view, by_view) / np.bincount(self.direction_of_view)
+
+    @property
+    def view_weights(self) -> Floats:
+        before, after = self.steps
+        return self.share((before + after) / 2)
+
+
+def _find_holes(gaps: Floats) -> NDArray[np.bool_]:
+    descending = np.sort(gaps)[::-1]
+    for count in range(min(_MOST_HOLES, len(gaps) // 2), 0, -1):
+        if descending[count - 1] > max(_HOLE_RATIO * descending[count], _SMALLEST_HOLE):
+            return np.asarray(gaps >= descending[count - 1])
+    return np.zeros(len(gaps), bool)
+
+
+def find_coverage(angles: Floats, period: float = 2 * np.pi) -> Coverage:
+    wrapped = np.mod(angles, period)
+    order = np.argsort(wrapped, kind="stable")
+    widest = np.argmax(np.diff(wrapped[order], append=wrapped[order[0]] + period))
+    order = np.roll(order, -1 - widest)
+    ordered = wrapped[order] + period * (np.arange(len(order)) >= len(order) - 1 - widest)
+    is_new = np.diff(ordered, prepend=-np.inf) > _SAME_ANGLE
+    direction_of_view = np.empty(len(order), np.intp)
+    direction_of_view[order] = np.cumsum(is_new) - 1
+    directions = ordered[is_new]
+    gaps = np.diff(directions, append=directions[0] + period)
+    return Coverage(directions, direction_of_view, gaps, _find_holes(gaps))
+
+
+def look_like_degrees(angles: Floats) -> bool:
+    """As radians these would be many turns, or several with very long steps."""
+    span = np.ptp(angles)
+    if span <= 4 * np.pi or np.abs(angles).max() > 3 * 360:
+        return False
+    step = np.median(np.diff(np.unique(angles)))
+    golden_steps = np.pi * np.array([3 - 5**0.5, 5**0.5 - 1, (3 - 5**0.5) / 2, (5**0.5 - 1) / 2])
+    return bool((span > 20 * np.pi or step > 0.45) and np.abs(step - golden_steps).min() > 1e-3)

@@ -1,0 +1,79 @@
+"""How much each measured ray counts in FBP, and whether the rays suffice for an exact image."""
+
+import numpy as np
+
+from linfbp_kernels.scan import PARALLEL, Floats
+
+from .base import Geometry
+from .coverage import find_coverage, look_like_degrees
+
+
+def _rise(distance: Floats, width: Floats) -> Floats:
+    return np.sin(np.pi / 2 * np.clip(distance / np.maximum(width, 1e-12), 0, 1)) ** 2
+
+
+def _angles_from_origin(geom: Geometry) -> Floats:
+    frames = geom._frames
+    return frames.fan_angles(geom._kind, geom.n_bins) + frames.origin_angles[:, None]
+
+
+def redundancy_weights(geom: Geometry) -> Floats:
+    """Weights, broadcastable to (views, bins), that sum to one over the rays on each line."""
+    coverage = geom._coverage
+    if geom._kind == PARALLEL:
+        distinct = find_coverage(geom._frames.angles, np.pi).view_weights
+        return (distinct / geom._scan.view_weights)[:, None]
+    if not coverage.holes:
+        return np.full((1, 1), 0.5)
+    # Parker's weights, widened to use the whole scan. Ray (θ, γ) returns as (θ + π - 2γ, -γ).
+    first, last = coverage.directions[[0, -1]]
+    before, after = coverage.steps
+    first, last = first - before[0] / 2, last + after[-1] / 2
+    angles, gamma = coverage.directions[coverage.direction_of_view, None], _angles_from_origin(geom)
+    spare = last - first - np.pi
+    return _rise(angles - first, spare + 2 * gamma) * _rise(last - angles, spare - 2 * gamma)
+
+
+def ray_weights(geom: Geometry) -> Floats:
+    """(views, bins): all that multiplies the sinogram before a ramp of unit spacing."""
+    frames, coverage = geom._frames, geom._coverage
+    weights = redundancy_weights(geom) / np.abs(frames.bin_width)[:, None]
+    if geom._kind == PARALLEL:
+        return np.broadcast_to(weights, geom.sinogram_shape)
+    # The source's speed across each ray: R cos γ on a circle, and more where the radius changes.
+    radius = np.hypot(frames.source_offset, frames.source_to_origin)
+    by_direction = coverage.mean(radius)
+    rises = np.where(coverage.hole_follows, 0, np.roll(by_direction, -1) - by_direction)
+    outward = coverage.share((rises + np.roll(rises, 1)) / 2) / coverage.view_weights
+    gamma = _angles_from_origin(geom)
+    speed = radius[:, None] * np.cos(gamma) + outward[:, None] * np.sin(gamma)
+    return np.asarray(weights * speed * (frames.source_to_detector / frames.source_to_origin**2)[:, None])
+
+
+def _needed_span(geom: Geometry) -> float:
+    """Half a turn, and the part of the fan that meets the image."""
+    reach = (np.hypot(*geom.image_shape) * geom.pixel_size / 2) + np.hypot(*geom.image_center)
+    meets_image = np.arcsin(min(1.0, reach / geom._frames.source_to_origin.min()))
+    return float(np.pi + 2 * min(np.abs(_angles_from_origin(geom)).max(), meets_image))
+
+
+def coverage_warnings(geom: Geometry) -> list[str]:
+    angles = getattr(geom, "angles", None)
+    if angles is not None and look_like_degrees(angles):
+        return [
+            f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
+            "they are read as radians"
+        ]
+    parallel = geom._kind == PARALLEL
+    coverage = find_coverage(geom._frames.angles, np.pi) if parallel else geom._coverage
+    if len(coverage.directions) == 1:
+        return ["all views have one direction, which is too small a coverage for an exact image"]
+    if coverage.holes > 1:
+        return [f"the angular coverage has {coverage.holes} holes, so the image is not exact"]
+    needed = np.pi if parallel else _needed_span(geom) if coverage.holes else 0.0
+    if coverage.span < needed - 1e-6:
+        return [
+            f"the views' coverage is {np.degrees(coverage.span):.1f} degrees, and an exact image "
+            f"needs {np.degrees(needed):.1f}"
+        ]
+    return []

@@ -1,0 +1,1 @@
+"""The differentiable operators: public functions, over autograd, over registered ops."""
