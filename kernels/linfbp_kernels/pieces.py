@@ -15,7 +15,7 @@ EXTRA_CELLS = 3
 
 @dataclass(frozen=True, eq=False)
 class Pieces:
-    """With n + (p + 1/2 + x) / count = t + shift and x in [-1/2, 1/2),
+    """With n + (p + 1/2 + x) / count = t, or t + 1/2 without the ensemble, and |x| <= 1/2,
 
         f(t) = Σ matrix[side, channel, p, power] · coeffs[channel, n + side] · x^power
 
@@ -27,8 +27,9 @@ class Pieces:
     family: str = ""
 
     @property
-    def shift(self) -> float:
-        return 0.0 if self.ensemble else 0.5
+    def table_shift(self) -> float:
+        """(t + table_shift) · count is a whole number in the middle of each piece: its index."""
+        return CELLS_BEFORE + (0.0 if self.ensemble else 0.5) - 0.5 / self.count
 
     @property
     def channels(self) -> int:

@@ -51,7 +51,7 @@ def _blocks(builder: Any, count: Any) -> Iterator[Any]:
 
 
 def _emit_locate(
-    kind: int, size: int, line: Pointer, points: Pointer, count: Any, offsets: Pointer,
+    kind: int, continuous: int, size: int, line: Pointer, points: Pointer, count: Any, offsets: Pointer,
     located: Pointer,
 ) -> None:  # fmt: skip
     a, b, c, d, e, f, origin, scale, last = ((line + k).broadcast() for k in range(9))
@@ -72,9 +72,9 @@ def _emit_locate(
                 position = across.fma(reciprocal, origin)
                 weight = reciprocal * reciprocal
             (located + first + ROW).store(weight)
-        offset, fraction = position.clamp(0.0, last).split(size)
+        offset, x = position.clamp(0.0, last).split(size, any_tie=bool(continuous))
         (offsets + first).store(offset)
-        (located + first).store(fraction - 0.5)
+        (located + first).store(x)
 
 
 def _emit_exchange(
@@ -127,10 +127,10 @@ def _emit_exchange(
 
 @intrinsic(prefer_literal=True)
 def locate(
-    _: Any, kind: Any, size: Any, line: Any, points: Any, count: Any, offsets: Any, located: Any
+    _: Any, kind: Any, continuous: Any, size: Any, line: Any, points: Any, count: Any, offsets: Any, located: Any
 ) -> Any:
     """For each point: its record's offset in the line, its place x in the piece, its weight."""
-    return _intrinsic_call(_emit_locate, kind, size, line, points, count, offsets, located)
+    return _intrinsic_call(_emit_locate, kind, continuous, size, line, points, count, offsets, located)
 
 
 @intrinsic(prefer_literal=True)

@@ -13,7 +13,7 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..pieces import CELLS_BEFORE, EXTRA_CELLS, LINEAR_INTERPOLATION, Pieces
+from ..pieces import EXTRA_CELLS, LINEAR_INTERPOLATION, Pieces
 from ..scan import PARALLEL, Floats, Scan, ray_equations, rescale_positions
 from .loops import TILE_POINTS, TILE_SIDE
 from .symmetry import Symmetry
@@ -57,7 +57,7 @@ class Plan:
 
 def _lines(views: Floats, kind: int, n_bins: int, pieces: Pieces, dtype: str) -> Array:
     """The views with positions counted in table records, and the last record as a ninth number."""
-    views = rescale_positions(views, kind, pieces.shift + CELLS_BEFORE, pieces.count)
+    views = rescale_positions(views, kind, pieces.table_shift, pieces.count)
     last = np.full((len(views), 1), (n_bins + EXTRA_CELLS) * pieces.count - 1)
     return np.hstack([views, last]).astype(dtype)
 

@@ -12,7 +12,8 @@ from .sweep import sweep_kernel
 from .tables import table_kernel
 from .threads import run_kernel
 
-_TABLE_BYTES = 4 << 20
+# Every chunk costs a pass over the points. From 32 MB, glibc maps fresh pages at each call.
+_TABLE_BYTES = 28 << 20
 
 Runner = Callable[[Array, Array, int], None]
 
@@ -27,7 +28,7 @@ def prepare(plan: Plan, pieces: Pieces, n_bins: int, transposed: bool, threads: 
     dtype = plan.lines.dtype
     line_size = (n_bins + EXTRA_CELLS) * pieces.count * record_size(pieces.terms, plan.lanes)
     # Each thread of the transpose walks all the points, which pays only over several lines.
-    most_lines = max(_TABLE_BYTES // (line_size * dtype.itemsize), 4) * (threads if transposed else 1)
+    most_lines = max(_TABLE_BYTES // (line_size * dtype.itemsize), 4 * threads if transposed else 4)
     n_lines = len(plan.lines)
     chunks = []
     for start, stop in _even_runs(n_lines, -(-n_lines // most_lines)):
@@ -39,12 +40,13 @@ def prepare(plan: Plan, pieces: Pieces, n_bins: int, transposed: bool, threads: 
         chunks.append((item_array, plan.lines[start:stop], plan.sources.views[start:stop]))
     table_size = max(len(lines) for _, lines, _ in chunks) * line_size
     tabulate = table_kernel(transposed, dtype.name)
-    sweep = sweep_kernel(transposed, plan.kind, pieces.terms, plan.lanes, dtype.name)
+    sweep = sweep_kernel(transposed, plan.kind, pieces.continuous, pieces.terms, plan.lanes, dtype.name)
     _, view_weights, backwards = plan.sources
     matrices = pieces.both_ways
 
     def run(coeffs: Array, values: Array, threads: int) -> None:
-        memory = np.empty(table_size, dtype)
+        memory = np.empty(table_size + 16, dtype)
+        memory = memory[-memory.ctypes.data % 64 // dtype.itemsize :]  # start on a cache line
         for items, lines, views in chunks:
             table = memory[: len(lines) * line_size].reshape(-1, line_size)
             if transposed:

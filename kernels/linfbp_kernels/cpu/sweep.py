@@ -9,26 +9,27 @@ from numba import uintp
 
 from .compilation import compile_variant
 from .loops import ROW, exchange, locate, record_size
-from .threads import take_ticket
+from .threads import borrow, take_ticket
 from .vectors import WIDTH
 
 
 @cache
 def sweep_kernel(
-    transposed: bool, kind: int, terms: int, lanes: int, dtype: str
+    transposed: bool, kind: int, continuous: bool, terms: int, lanes: int, dtype: str
 ) -> Callable[..., None]:
     """Add the table's lines to `values` or, transposed, overwrite the table from `values`.
 
     A work item is (first tile, end tile, first line, end line). Items never write to the same
     place, and each sum has a fixed order, so the result does not depend on the threads.
     """
-    direction, size = int(transposed), record_size(terms, lanes)
+    direction, ties_free, size = int(transposed), int(continuous), record_size(terms, lanes)
     point_step, lane_step = (lanes, 1) if lanes >= 4 else (1, ROW)
 
     def sweep(
         tickets: Any, items: Any, lines: Any, table: Any, values: Any, tiles: Any, p: Any, q: Any,
         point_weights: Any, row_starts: Any, column_steps: Any,
     ) -> None:  # fmt: skip
+        lines, table = borrow(lines), borrow(table)
         # One allocation on a cache-line boundary, so that no vector straddles two lines.
         scratch = np.zeros((lanes + 5) * ROW + 16, table.dtype)
         scratch = scratch[(64 - np.intp(scratch.ctypes.data) % 64) // table.itemsize :]
@@ -63,7 +64,7 @@ def sweep_kernel(
                 for stage in range(2):
                     if stage == direction:
                         for line in range(first_line, end_line):
-                            locate(kind, size, lines[line], points, count, offsets, located)
+                            locate(kind, ties_free, size, lines[line], points, count, offsets, located)
                             exchange(
                                 direction, kind, terms, lanes, table[line], count, offsets,
                                 located, sums,
@@ -86,4 +87,4 @@ def sweep_kernel(
                                 else:
                                     values[there] += weight * sums[here]
 
-    return compile_variant(sweep, transposed, kind, terms, lanes, dtype)
+    return compile_variant(sweep, transposed, kind, continuous, terms, lanes, dtype)

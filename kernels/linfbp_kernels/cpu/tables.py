@@ -9,7 +9,7 @@ from numba import uintp
 
 from ..pieces import CELLS_BEFORE, EXTRA_CELLS
 from .compilation import compile_variant
-from .threads import take_ticket
+from .threads import borrow, take_ticket
 
 _BEFORE = CELLS_BEFORE
 _EXTRA = EXTRA_CELLS
@@ -23,6 +23,7 @@ def table_kernel(transposed: bool, dtype: str) -> Callable[..., None]:
         tickets: Any, coeffs: Any, views: Any, view_weights: Any, backwards: Any, matrices: Any,
         table: Any,
     ) -> None:  # fmt: skip
+        coeffs, table = borrow(coeffs), borrow(table)
         slices, channels, _, n_bins = coeffs.shape
         copies = views.shape[1]
         lanes = slices * copies

@@ -37,6 +37,18 @@ def take_ticket(_: Any, tickets: Any) -> Any:
     return types.intp(tickets), generate
 
 
+@intrinsic
+def borrow(_: Any, array: Any) -> Any:
+    """The array without its reference count, which threads would fight over at every slice."""
+
+    def generate(context: Any, builder: Any, signature: Any, values: Any) -> Any:
+        borrowed = context.make_array(array)(context, builder, values[0])
+        borrowed.meminfo = cgutils.get_null_value(borrowed.meminfo.type)
+        return borrowed._getvalue()
+
+    return array(array), generate
+
+
 def run_on_threads(threads: int, work: Callable[..., None], *arguments: Any) -> None:
     """Call `work` here and on `threads - 1` helpers. It must return only when no item is left."""
     if threads <= 1:

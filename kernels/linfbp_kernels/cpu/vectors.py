@@ -69,13 +69,23 @@ class Vector:
             value = self.builder.select(inside, value, bound)
         return Vector(self.builder, value)
 
-    def split(self, stride: int) -> tuple[Vector, Vector]:
-        """Of a non-negative vector: its whole part times `stride`, and its fraction."""
-        whole = Vector(
-            self.builder, self.builder.fptosi(self.value, ir.VectorType(_INT32, len(self)))
-        )
-        floor = Vector(self.builder, self.builder.sitofp(whole.value, self.value.type))
-        return whole._emit("mul", stride), self - floor
+    def split(self, stride: int, any_tie: bool) -> tuple[Vector, Vector]:
+        """Of a non-negative vector: the nearest integers times `stride`, and what is left over.
+
+        Halves round up, or to even if `any_tie` allows that quicker way.
+        """
+        builder, integers = self.builder, ir.VectorType(_INT32, len(self))
+        if any_tie:
+            # A sum this large has no fraction, and holds the integer in its lowest bits.
+            large = 2.0 ** (23 if self.bits == 32 else 52)
+            shifted = self + large
+            bits = builder.bitcast(shifted.value, ir.VectorType(ir.IntType(self.bits), len(self)))
+            low = bits if self.bits == 32 else builder.trunc(bits, integers)
+            whole, nearest = Vector(builder, low)._emit("and_", 2**23 - 1), shifted - large
+        else:
+            whole = Vector(builder, builder.fptosi((self + 0.5).value, integers))
+            nearest = Vector(builder, builder.sitofp(whole.value, self.value.type))
+        return whole._emit("mul", stride), self - nearest
 
     def shuffle(self, order: Sequence[int], other: Vector | None = None) -> Vector:
         mask = ir.Constant(ir.VectorType(_INT32, len(order)), list(order))
