@@ -28,8 +28,8 @@ class Pieces:
 
     @property
     def table_shift(self) -> float:
-        """(t + table_shift) · count is a whole number in the middle of each piece: its index."""
-        return CELLS_BEFORE + (0.0 if self.ensemble else 0.5) - 0.5 / self.count
+        """The whole part of t + table_shift is the cell."""
+        return CELLS_BEFORE + (0.0 if self.ensemble else 0.5)
 
     @property
     def channels(self) -> int:

@@ -39,6 +39,11 @@ class Scan:
     def n_views(self) -> int:
         return len(self.views)
 
+    @property
+    def updates(self) -> int:
+        """The work in one slice: an update is one pixel in one view."""
+        return self.n_views * self.image_shape[0] * self.image_shape[1]
+
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Keep what is derived from the scan for as long as the scan lives."""
         if key not in self._derived:

@@ -37,7 +37,7 @@ def _over_batch(scan: Scan, batch: int, copies: int, run: Callable[[slice, int],
         groups.append(slice(start, start + size))
         start += size
 
-    updates = scan.n_views * scan.image_shape[0] * scan.image_shape[1]
+    updates = scan.updates
     available = torch.get_num_threads()
     if len(groups) >= available > 1 and updates < 4 * _UPDATES_PER_THREAD:
         remaining = iter(groups)

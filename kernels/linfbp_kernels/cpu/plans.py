@@ -56,8 +56,8 @@ class Plan:
 
 
 def _lines(views: Floats, kind: int, n_bins: int, pieces: Pieces, dtype: str) -> Array:
-    """The views with positions counted in table records, and the last record as a ninth number."""
-    views = rescale_positions(views, kind, pieces.table_shift, pieces.count)
+    """The views with a record's index as the position of its middle, and the last index."""
+    views = rescale_positions(views, kind, pieces.table_shift - 0.5 / pieces.count, pieces.count)
     last = np.full((len(views), 1), (n_bins + EXTRA_CELLS) * pieces.count - 1)
     return np.hstack([views, last]).astype(dtype)
 

@@ -1,0 +1,67 @@
+"""Launch a kernel: on the tensor's device, with a tuned block size or in the interpreter."""
+
+import inspect
+import math
+from collections.abc import Callable
+from contextlib import nullcontext
+from functools import cache
+from typing import Any
+
+import torch
+import triton
+
+INTERPRETED = bool(triton.knobs.runtime.interpret)
+
+# (BLOCK, warps). The first serves launches too small to be worth timing.
+# Pixel blocks: one 512 x 512 slice gives 1024 programs or more, several for each multiprocessor.
+PIXEL_BLOCKS = ((256, 2), (256, 4), (128, 2))
+# Ray blocks give each thread one ray, or one strip with its many sums.
+RAY_BLOCKS = ((64, 2), (128, 4))
+COPY_BLOCKS = ((64, 4),)
+_INTERPRETER_BLOCK = 1024  # its cost is per operation, not per element
+_TUNED_UPDATES = 1 << 24
+
+Blocks = tuple[tuple[int, int], ...]
+
+
+def kernel(function: Callable[..., None]) -> Any:
+    """`triton.jit`, with no new variant for the value of an integer or the address of an input."""
+    parameters = inspect.signature(function).parameters
+    return triton.jit(
+        function,
+        do_not_specialize=[name for name, p in parameters.items() if p.annotation is int],
+        do_not_specialize_on_alignment=[name for name in parameters if name == "source"],
+    )
+
+
+@cache
+def autotuned(function: Any, blocks: Blocks, constants: tuple[str, ...]) -> Any:
+    configs = [triton.Config({"BLOCK": block}, warps, num_stages=1) for block, warps in blocks]
+    return triton.autotune(configs, key=list(constants), cache_results=True)(function)
+
+
+def run(function: Any, grid: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
+    device = arguments[0].device
+    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+        function[grid](*arguments, **options)
+
+
+def launch(
+    function: Any, blocks: Blocks, programs: Callable[[int], int], updates: int, *arguments: Any,
+    **constants: Any,
+) -> None:  # fmt: skip
+    """`programs` maps BLOCK to the size of the grid, which is 1-D as only that axis is unbounded."""
+    options = {**constants, "enable_fp_fusion": True}  # Triton's default differs between releases
+    if INTERPRETED:
+        options["BLOCK"] = _INTERPRETER_BLOCK
+    elif updates >= _TUNED_UPDATES and len(blocks) > 1:
+        function = autotuned(function, blocks, tuple(constants))
+    else:
+        options |= {"BLOCK": blocks[0][0], "num_warps": blocks[0][1], "num_stages": 1}
+    run(function, lambda meta: (programs(meta["BLOCK"]),), arguments, options)
+
+
+def slices_in_lanes(batch: int) -> tuple[int, int]:
+    """How many slices share their positions, and the number of such groups."""
+    slices = 4 if batch >= 3 else 1  # four floats are one load
+    return slices, math.ceil(batch / slices)

@@ -1,0 +1,122 @@
+"""Inlined pieces that the kernels share: pixel tiles, and where a pixel meets the detector."""
+
+import triton
+import triton.language as tl
+from triton.language import constexpr, target_info, tensor
+
+from .. import scan
+from ..arctan import arctan_series
+from .launch import INTERPRETED
+
+_COMPILED = constexpr(not INTERPRETED)
+_PARALLEL, _ARC = constexpr(scan.PARALLEL), constexpr(scan.ARC)
+_ARCTAN_32, _ARCTAN_64 = constexpr(arctan_series(32)), constexpr(arctan_series(64))
+# A warp then covers 4 x 8 pixels, whose loads fall in few cache lines in any view.
+_TILE_COLUMNS = constexpr(8)
+
+
+def count_tiles(shape: tuple[int, int], block: int) -> int:
+    columns = _TILE_COLUMNS.value
+    return int(triton.cdiv(shape[0], block // columns) * triton.cdiv(shape[1], columns))
+
+
+@triton.jit
+def pixel_tile(height: int, width: int, BLOCK: constexpr) -> tl.tuple:
+    """This program's group of slices, and its pixels' rows and columns as (BLOCK, 1)."""
+    across = tl.cdiv(width, _TILE_COLUMNS)
+    tiles = across * tl.cdiv(height, BLOCK // _TILE_COLUMNS)
+    tile, pixel = tl.program_id(0) % tiles, tl.arange(0, BLOCK)[:, None]
+    row = tile // across * (BLOCK // _TILE_COLUMNS) + pixel // _TILE_COLUMNS
+    column = tile % across * _TILE_COLUMNS + pixel % _TILE_COLUMNS
+    return (tl.program_id(0) // tiles).to(tl.int64), row, column
+
+
+@triton.jit
+def store_tile(
+    images: tensor, values: tensor, slices: tensor, row: tensor, column: tensor, batch: int,
+    height: int, width: int,
+) -> None:  # fmt: skip
+    inside = (slices < batch) & (row < height) & (column < width)
+    tl.store(images + (slices * height + row) * width + column, values, mask=inside)
+
+
+@triton.jit
+def centred(index: tensor, size: int, like: tensor) -> tensor:
+    """Counted from the middle. An index past the end stays on the last pixel, before the source."""
+    return (2 * tl.minimum(index, size - 1) - (size - 1)).to(like.dtype.element_ty) * 0.5
+
+
+@triton.constexpr_function
+def _length(series: tuple[float, ...]) -> int:
+    return len(series)
+
+
+@triton.jit
+def horner(series: constexpr, x: tensor) -> tensor:
+    total = x * series[0] + series[1]
+    for term in tl.static_range(2, _length(series)):
+        total = total * x + series[term]
+    return total
+
+
+@triton.jit
+def load_several(first: tensor, COUNT: constexpr) -> tl.tuple:
+    values: tl.tuple = ()
+    for k in tl.static_range(COUNT):
+        values += (tl.load(first + k),)
+    return values
+
+
+@triton.jit
+def _reciprocal(x: tensor) -> tensor:
+    """Of x > 0, to rounding. A division would add range checks that cost more than it does."""
+    if _COMPILED and x.dtype == tl.float32 and target_info.is_cuda():
+        result = tl.inline_asm_elementwise("rcp.approx.ftz.f32 $0, $1;", "=f,f", [x], x.dtype, True, 1)
+    else:
+        result = tl.rsqrt(x * x)
+    return result
+
+
+@triton.jit
+def locate(view: tl.tuple, i: tensor, j: tensor, KIND: constexpr) -> tl.tuple:
+    """The position and the distance weight, as `Scan` defines them."""
+    a, b, c, d, e, f, origin, scale = view
+    across = tl.fma(a, i, tl.fma(b, j, c))
+    if KIND == _PARALLEL:
+        position = across + origin
+        weight = tl.full(across.shape, 1, across.dtype)
+    else:
+        along = tl.fma(d, i, tl.fma(e, j, f))
+        if KIND == _ARC:
+            squared = tl.fma(across, across, along * along)
+            reciprocal = tl.rsqrt(squared)
+            half = across / tl.fma(squared, reciprocal, along)
+            if half.dtype == tl.float64:
+                series = horner(_ARCTAN_64, half * half)
+            else:
+                series = horner(_ARCTAN_32, half * half)
+            position = tl.fma(half * scale, series, origin)
+        else:
+            reciprocal = _reciprocal(along)
+            position = tl.fma(across, reciprocal, origin)
+        weight = reciprocal * reciprocal
+    return position, weight
+
+
+@triton.jit
+def clamp(x: tensor, low: tensor, high: tensor) -> tensor:
+    return tl.minimum(tl.maximum(x, low), high)
+
+
+@triton.jit
+def split(x: tensor, ANY_TIE: constexpr) -> tl.tuple:
+    """The floor of x >= 1/2, and its fraction. With ANY_TIE, n may also come out as n - 1 and 1."""
+    if ANY_TIE and x.dtype == tl.float32:
+        # From 2^23 a float has no fraction, and its low bits count: no slow conversions needed.
+        shifted = x + 8388607.5
+        whole = shifted.to(tl.int32, bitcast=True) & 0x7FFFFF
+        floor = shifted - 8388608.0
+    else:
+        floor = tl.floor(x)
+        whole = floor.to(tl.int32)
+    return whole, x - floor
