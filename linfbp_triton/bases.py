@@ -166,10 +166,14 @@ class CustomBasis(Basis):
 def _sample_function(function: Callable[[Tensor], Any], tau: Floats) -> Floats:
     rows = function(torch.from_numpy(tau))
     if isinstance(rows, list | tuple):
-        rows = torch.stack([torch.as_tensor(row, dtype=torch.float64).expand(len(tau)) for row in rows])
+        rows = torch.stack(
+            [torch.as_tensor(row, dtype=torch.float64).expand(len(tau)) for row in rows]
+        )
     rows = torch.as_tensor(rows)
     if rows.requires_grad:
-        raise ValueError("a basis is fitted once and cannot be learned, got values that require grad")
+        raise ValueError(
+            "a basis is fitted once and cannot be learned, got values that require grad"
+        )
     if rows.ndim != 2 or rows.shape[1] != len(tau) or not 1 <= len(rows) <= 2 * MOST_K + 1:
         raise ValueError(
             f"for {len(tau)} values of τ the basis must return shape (C, {len(tau)}), with C from "

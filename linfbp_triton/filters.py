@@ -53,7 +53,9 @@ def filter_response(geom: Geometry, window: str) -> Floats:
     if geom._kind == ARC:
         step = geom._frames.bin_width[0] / geom._frames.source_to_detector[0]
         kernel /= np.sinc(np.minimum(lag, geom.n_bins - 1) * step / np.pi) ** 2
-    return np.asarray(np.fft.rfft(kernel).real * WINDOWS[window](np.linspace(0, 1, length // 2 + 1)))
+    return np.asarray(
+        np.fft.rfft(kernel).real * WINDOWS[window](np.linspace(0, 1, length // 2 + 1))
+    )
 
 
 def check_filter(filter: str | Tensor) -> None:
@@ -84,9 +86,12 @@ def filter_in_full_precision(sinogram: Tensor, geom: Geometry, filter: str | Ten
     response = constant("filter_response", geom, rows, f'"{name}"')
     if isinstance(filter, Tensor):
         gains = filter.to(rows)[None, None]
-        response = response * torch.nn.functional.interpolate(
-            gains, len(response), mode="linear", align_corners=True
-        )[0, 0]
+        response = (
+            response
+            * torch.nn.functional.interpolate(
+                gains, len(response), mode="linear", align_corners=True
+            )[0, 0]
+        )
     weighted = rows * constant("filter_weights", geom, rows)
     return _convolve(weighted, response, _padded_length(geom.n_bins))
 
@@ -115,9 +120,13 @@ def warn_of_coverage(geom: Geometry) -> None:
 
 
 def fbp(
-    sinogram: Tensor, geom: Geometry, *, filter: str | Tensor = "ramp",
-    interpolation: str = "linear", backend: str = "auto",
-) -> Tensor:  # fmt: skip
+    sinogram: Tensor,
+    geom: Geometry,
+    *,
+    filter: str | Tensor = "ramp",
+    interpolation: str = "linear",
+    backend: str = "auto",
+) -> Tensor:
     """Filtered backprojection: (..., views, bins) -> (..., H, W), in attenuation per unit length.
 
     `interpolation` is "nearest", "linear" or "cubic" (the interpolating spline).

@@ -26,7 +26,7 @@ def fit_pieces(
     # Every term costs a load and a multiply at each pixel; every piece lengthens the table.
     shapes = sorted(product(counts, range(1, most_terms + 1)), key=lambda s: s[1] * (8 + s[0]))
     probed: dict[int, tuple[Floats, Floats]] = {}
-    best = np.empty(0), np.inf
+    best: tuple[Floats, float] = np.empty(0), np.inf
     for count, terms in shapes:
         if count not in probed:
             # The probes stop just short of a piece's ends, where the function may jump.
@@ -35,7 +35,9 @@ def fit_pieces(
         x, truth = probed[count]
         nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / terms) / 2
         values = _sample(function, count, nodes).reshape(-1, terms)
-        fit = np.linalg.solve(np.vander(nodes, increasing=True), values.T).T.reshape(-1, count, terms)
+        fit: Floats = np.linalg.solve(np.vander(nodes, increasing=True), values.T).T.reshape(
+            -1, count, terms
+        )
         largest = max(np.abs(truth).max(), np.finfo(float).tiny)
         fit[np.abs(fit) < 1e-14 * largest] = 0  # the kernels skip zeros
         error = float(np.abs(fit @ np.vander(x, terms, increasing=True).T - truth).max() / largest)

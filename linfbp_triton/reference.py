@@ -53,7 +53,7 @@ def _positions(geom: Geometry, views: slice, like: Tensor) -> tuple[Tensor, Tens
 
 
 def _taps(geom: Geometry, phi: Phi, ensemble: bool, like: Tensor, rows: int) -> Taps:
-    """(views, n, weight): each pixel takes Σ_c weight[c] · coeffs[c, view, n]. Outside, n = n_bins."""
+    """(views, n, weight): a pixel adds Σ_c weight[c] coeffs[c, view, n]. Outside, n = n_bins."""
     for views in _view_chunks(geom, rows * geom.image_shape[0] * geom.image_shape[1]):
         t, w = _positions(geom, views, like)
         below = (t if ensemble else t + 0.5).floor()

@@ -14,7 +14,9 @@ from .beams import FanBeam, ParallelBeam, VectorGeometry
 def _image_grid(vol_geom: Mapping[str, Any]) -> dict[str, Any]:
     if "GridSliceCount" in vol_geom:
         raise ValueError("vol_geom must be 2-D, got one with a GridSliceCount")
-    rows, columns = (_checks.integer(key, vol_geom[key]) for key in ("GridRowCount", "GridColCount"))
+    rows, columns = (
+        _checks.integer(key, vol_geom[key]) for key in ("GridRowCount", "GridColCount")
+    )
     window = vol_geom.get("option", vol_geom.get("options", {}))
     left, right = window.get("WindowMinX", -columns / 2), window.get("WindowMaxX", columns / 2)
     bottom, top = window.get("WindowMinY", -rows / 2), window.get("WindowMaxY", rows / 2)

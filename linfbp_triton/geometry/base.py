@@ -42,7 +42,7 @@ class Geometry:
     _scan: ClassVar[Scan]
     _spec: ClassVar[str]  # the whole geometry as text, which a registered op can take
 
-    _TYPES: ClassVar[dict[str, type["Geometry"]]] = {}
+    _TYPES: ClassVar[dict[str, type["Geometry"]]] = {}  # by the name that files store
 
     def __init_subclass__(cls, stored_as: str | None = None) -> None:
         if stored_as:
@@ -55,7 +55,9 @@ class Geometry:
         sides = _checks.pair("image_shape", image_shape, "(rows, columns)")
         center = _checks.pair("image_center", image_center, "(x, y)")
         self._set(
-            image_shape=tuple(_checks.integer("image_shape", n, 1, MOST_PIXELS_A_SIDE) for n in sides),
+            image_shape=tuple(
+                _checks.integer("image_shape", n, 1, MOST_PIXELS_A_SIDE) for n in sides
+            ),
             pixel_size=_checks.number("pixel_size", pixel_size, positive=True),
             n_bins=_checks.integer("n_bins", n_bins, 1, MOST_BINS),
             image_center=tuple(_checks.number("image_center", v) + 0.0 for v in center),
@@ -72,9 +74,14 @@ class Geometry:
         spec = json.dumps(self._to_dict())
         scan = Scan(kind, views, weights, self.image_shape, self.pixel_size, self.n_bins)
         self._set(
-            n_views=len(views), sinogram_shape=(len(views), self.n_bins), _kind=kind,
-            _frames=frames, _coverage=coverage, _spec=spec, _scan=_SCANS.setdefault(spec, scan),
-        )  # fmt: skip
+            n_views=len(views),
+            sinogram_shape=(len(views), self.n_bins),
+            _kind=kind,
+            _frames=frames,
+            _coverage=coverage,
+            _spec=spec,
+            _scan=_SCANS.setdefault(spec, scan),
+        )
 
     def _check_views(self, frames: Frames, views: Floats) -> None:
         # Joseph's weights reach one pixel past the outer centres.
@@ -86,7 +93,7 @@ class Geometry:
             raise ValueError(
                 f"the image and the origin must lie in front of the source, but in view {view} "
                 f"the source is {frames.source_to_origin[view]:g} from the origin and the image "
-                f"is {height:g} x {width:g} around {self.image_center}; are all lengths in one unit?"
+                f"is {height:g} x {width:g} around {self.image_center}; do the lengths share a unit?"
             )
         if not np.abs(views).max() < 1e12:
             raise ValueError(
@@ -108,9 +115,11 @@ class Geometry:
         (rows, columns), (x, y) = self.image_shape, self.image_center
         half_width, half_height = columns * self.pixel_size / 2, rows * self.pixel_size / 2
         window = {
-            "WindowMinX": x - half_width, "WindowMaxX": x + half_width,
-            "WindowMinY": y - half_height, "WindowMaxY": y + half_height,
-        }  # fmt: skip
+            "WindowMinX": x - half_width,
+            "WindowMaxX": x + half_width,
+            "WindowMinY": y - half_height,
+            "WindowMaxY": y + half_height,
+        }
         volume = {"GridRowCount": rows, "GridColCount": columns, "option": window}
         return {"DetectorCount": self.n_bins, **self._astra_projection()}, volume
 

@@ -29,14 +29,18 @@ class _Rotating(Geometry):
     _PERIOD: ClassVar[float]
 
     def _even_angles(self, count: int) -> Floats:
-        return np.arange(count) * (self._PERIOD / count)
+        return np.arange(count, dtype=np.float64) * (self._PERIOD / count)
 
     def _set_detector(self, angles: Any, bin_width: Any, detector_offset: Any) -> None:
         if _checks.is_integer(angles):
-            angles = self._even_angles(_checks.integer("the number of angles", angles, 1, MOST_VIEWS))
+            angles = self._even_angles(
+                _checks.integer("the number of angles", angles, 1, MOST_VIEWS)
+            )
         angles = _checks.frozen_array("angles", angles)
         if angles.ndim != 1:
-            raise ValueError(f"angles must be an integer count or a 1-D array, got shape {angles.shape}")
+            raise ValueError(
+                f"angles must be an integer count or a 1-D array, got shape {angles.shape}"
+            )
         _checks.integer("the number of angles", len(angles), 1, MOST_VIEWS)
         self._set(
             angles=angles,

@@ -75,13 +75,17 @@ def frames_from_vectors(vectors: Floats, kind: int) -> Frames:
         ones = np.ones(len(axis))
         return Frames(axis.real, axis.imag, step.real, centre.real, 0 * ones, ones, ones)
     reach = centre - source
-    return Frames(axis.real, axis.imag, step.real, reach.real, source.real, -source.imag, reach.imag)
+    return Frames(
+        axis.real, axis.imag, step.real, reach.real, source.real, -source.imag, reach.imag
+    )
 
 
 def vectors_from_frames(frames: Frames, kind: int) -> Floats:
     source = frames.source_offset - 1j * frames.source_to_origin
     centre = source + frames.detector_offset + 1j * frames.source_to_detector
-    turned = np.stack([source, centre, frames.bin_width], 1) * (frames.cos + 1j * frames.sin)[:, None]
+    turned = (
+        np.stack([source, centre, frames.bin_width], 1) * (frames.cos + 1j * frames.sin)[:, None]
+    )
     return np.asarray(turned.view(np.float64))
 
 

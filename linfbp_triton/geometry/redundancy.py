@@ -47,7 +47,9 @@ def ray_weights(geom: Geometry) -> Floats:
     outward = coverage.share((rises + np.roll(rises, 1)) / 2) / coverage.view_weights
     gamma = _angles_from_origin(geom)
     speed = radius[:, None] * np.cos(gamma) + outward[:, None] * np.sin(gamma)
-    return np.asarray(weights * speed * (frames.source_to_detector / frames.source_to_origin**2)[:, None])
+    return np.asarray(
+        weights * speed * (frames.source_to_detector / frames.source_to_origin**2)[:, None]
+    )
 
 
 def _needed_span(geom: Geometry) -> float:

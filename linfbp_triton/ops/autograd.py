@@ -45,7 +45,11 @@ def apply(x: Tensor, name: str, *arguments: Any) -> Tensor:
         from . import tracing  # noqa: F401  (Dynamo runs this import when it traces)
 
         return apply_function(x, name, *arguments)
-    if x.requires_grad or forward_ad._current_level >= 0 or torch._C._are_functorch_transforms_active():
+    if (
+        x.requires_grad
+        or forward_ad._current_level >= 0
+        or torch._C._are_functorch_transforms_active()
+    ):
         return apply_function(x, name, *arguments)
     with torch._C._AutoDispatchBelowAutograd():  # spares small problems two Python layers
         return call_op(name, x, *arguments)

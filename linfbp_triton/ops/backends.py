@@ -47,7 +47,13 @@ def choose_backend(backend: str, device: torch.device) -> str:
 
 
 def run(
-    operator: str, x: Tensor, geom: Geometry, basis: str, channels: int, ensemble: bool, backend: str
+    operator: str,
+    x: Tensor,
+    geom: Geometry,
+    basis: str,
+    channels: int,
+    ensemble: bool,
+    backend: str,
 ) -> Tensor:
     """`x` is contiguous, float32 or float64, with one batch dimension that is not empty."""
     backend = choose_backend(backend, x.device)

@@ -29,16 +29,22 @@ def _array(geom: Geometry, name: str, option: str) -> NDArray[Any]:
     return _RECIPES[name](geom, json.loads(option))
 
 
-def _compute(geometry: str, name: str, option: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _compute(
+    geometry: str, name: str, option: str, dtype: torch.dtype, device: torch.device
+) -> Tensor:
     geom = from_spec(geometry)
     kept = geom._scan.cached(
         (name, option, dtype, device),
         lambda: torch.tensor(_array(geom, name, option), dtype=dtype, device=device),
     )
-    return kept.clone(memory_format=torch.contiguous_format)  # compiled code may reuse an op's output
+    return kept.clone(
+        memory_format=torch.contiguous_format
+    )  # compiled code may reuse an op's output
 
 
-def _fake(geometry: str, name: str, option: str, dtype: torch.dtype, device: torch.device) -> Tensor:
+def _fake(
+    geometry: str, name: str, option: str, dtype: torch.dtype, device: torch.device
+) -> Tensor:
     return torch.empty(_array(from_spec(geometry), name, option).shape, dtype=dtype, device=device)
 
 

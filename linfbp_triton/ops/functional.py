@@ -28,9 +28,14 @@ def result_dtype(x: Tensor) -> torch.dtype:
 
 
 def run_operator(
-    name: str, x: Tensor, geom: Geometry, backend: str, basis: str = "", channels: int = 1,
+    name: str,
+    x: Tensor,
+    geom: Geometry,
+    backend: str,
+    basis: str = "",
+    channels: int = 1,
     ensemble: bool = True,
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     _checks.choice("backend", backend, BACKENDS)
     return apply(x.to(result_dtype(x)), name, geom._spec, basis, channels, bool(ensemble), backend)
 
@@ -52,18 +57,26 @@ def _backproject(
             "wrap a function in CustomBasis"
         )
     if not fits:
-        wanted = basis.n_functions if isinstance(basis, Basis) else f"2k + 1, odd and at most {2 * MOST_K + 1}"
+        wanted = (
+            basis.n_functions
+            if isinstance(basis, Basis)
+            else f"2k + 1, odd and at most {2 * MOST_K + 1}"
+        )
         raise ValueError(
             f"for the basis {basis!r}, coeffs must be (..., C, views, bins) with C = {wanted}, got "
-            f"C = {channels} in {tuple(coeffs.shape)}; a batch of plain sinograms needs .unsqueeze(-3)"
+            f"C = {channels} in {tuple(coeffs.shape)}; a batch of sinograms needs .unsqueeze(-3)"
         )
     return run_operator(name, coeffs, geom, backend, spec, channels, ensemble)
 
 
 def backproject(
-    coeffs: Tensor, geom: Geometry, basis: str | Basis = "linear", *, ensemble: bool = True,
+    coeffs: Tensor,
+    geom: Geometry,
+    basis: str | Basis = "linear",
+    *,
+    ensemble: bool = True,
     backend: str = "auto",
-) -> Tensor:  # fmt: skip
+) -> Tensor:
     """Backproject coefficients of basis functions: (..., C, views, bins) -> (..., H, W).
 
     A named basis takes its k from C = 2k + 1, and a 2-D `coeffs` is one sinogram. With `ensemble`,

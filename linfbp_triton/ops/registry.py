@@ -14,7 +14,9 @@ from ..geometry.base import Geometry, from_spec
 from . import backends
 
 LIBRARY = torch.library.Library("linfbp", "DEF")
-_SCHEMA = "(Tensor x, str geometry, str basis, SymInt channels, bool ensemble, str backend) -> Tensor"
+_SCHEMA = (
+    "(Tensor x, str geometry, str basis, SymInt channels, bool ensemble, str backend) -> Tensor"
+)
 
 # Each operator's input and output. Its transpose has "_adjoint" after the name.
 _SPACES = {
@@ -41,7 +43,9 @@ def _shapes(name: str, x: Tensor, geom: Geometry, channels: int) -> list[tuple[i
     return [source, (*x.shape[: -len(source)], *target)]
 
 
-def _compute(name: str, x: Tensor, geometry: str, basis: str, channels: int, *options: Any) -> Tensor:
+def _compute(
+    name: str, x: Tensor, geometry: str, basis: str, channels: int, *options: Any
+) -> Tensor:
     geom = from_spec(geometry)
     source, target = _shapes(name, x, geom, channels)
     if x.numel() == 0:

@@ -53,7 +53,9 @@ def _over_batch(scan: Scan, batch: int, copies: int, run: Callable[[slice, int],
             run(group, max(1, min(available, useful)))
 
 
-def _backproject(coeffs: Array, images: Array, scan: Scan, pieces: Pieces, transposed: bool) -> None:
+def _backproject(
+    coeffs: Array, images: Array, scan: Scan, pieces: Pieces, transposed: bool
+) -> None:
     symmetry = _symmetry(scan, pieces)
 
     def run(group: slice, threads: int) -> None:
@@ -62,9 +64,12 @@ def _backproject(coeffs: Array, images: Array, scan: Scan, pieces: Pieces, trans
             ("backproject", pieces, slices, dtype, transposed, threads),
             lambda: prepare(
                 backprojection_plan(scan, symmetry, pieces, slices, dtype.name),
-                pieces, scan.n_bins, transposed, threads,
+                pieces,
+                scan.n_bins,
+                transposed,
+                threads,
             ),
-        )  # fmt: skip
+        )
         runner(coeffs[group], images[group].reshape(-1), threads)
 
     _over_batch(scan, len(coeffs), len(symmetry.motions), run)

@@ -7,6 +7,10 @@ from pathlib import Path
 from typing import Any
 
 import numba
+import numba.extending
+
+# Callers leave out an intrinsic's first parameter, which Numba's annotations do not say.
+intrinsic: Any = numba.extending.intrinsic
 
 _OPTIONS: dict[str, Any] = {
     "nogil": True,

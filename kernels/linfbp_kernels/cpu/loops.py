@@ -10,10 +10,10 @@ from contextlib import contextmanager
 from typing import Any
 
 from numba.core import cgutils, types
-from numba.extending import intrinsic
 
 from ..arctan import arctan_series
 from ..scan import ARC, PARALLEL
+from .compilation import intrinsic
 from .vectors import WIDTH, Pointer, Vector, add_to_records, horner, load_records
 
 TILE_SIDE = 24  # the points, sums and table window of a tile then stay in a 32 KB cache
@@ -51,9 +51,15 @@ def _blocks(builder: Any, count: Any) -> Iterator[Any]:
 
 
 def _emit_locate(
-    kind: int, continuous: int, size: int, line: Pointer, points: Pointer, count: Any, offsets: Pointer,
+    kind: int,
+    continuous: int,
+    size: int,
+    line: Pointer,
+    points: Pointer,
+    count: Any,
+    offsets: Pointer,
     located: Pointer,
-) -> None:  # fmt: skip
+) -> None:
     a, b, c, d, e, f, origin, scale, last = ((line + k).broadcast() for k in range(9))
     with _blocks(line.builder, count) as first:
         p, q = (points + first).load(), (points + first + ROW).load()
@@ -78,9 +84,16 @@ def _emit_locate(
 
 
 def _emit_exchange(
-    transposed: int, kind: int, terms: int, lanes: int, table: Pointer, count: Any,
-    offsets: Pointer, located: Pointer, sums: Pointer,
-) -> None:  # fmt: skip
+    transposed: int,
+    kind: int,
+    terms: int,
+    lanes: int,
+    table: Pointer,
+    count: Any,
+    offsets: Pointer,
+    located: Pointer,
+    sums: Pointer,
+) -> None:
     builder = table.builder
 
     def read(fields: list[Vector], x: Vector, weight: Vector, total: Pointer) -> None:
@@ -127,17 +140,35 @@ def _emit_exchange(
 
 @intrinsic(prefer_literal=True)
 def locate(
-    _: Any, kind: Any, continuous: Any, size: Any, line: Any, points: Any, count: Any, offsets: Any, located: Any
+    _: Any,
+    kind: Any,
+    continuous: Any,
+    size: Any,
+    line: Any,
+    points: Any,
+    count: Any,
+    offsets: Any,
+    located: Any,
 ) -> Any:
     """For each point: its record's offset in the line, its place x in the piece, its weight."""
-    return _intrinsic_call(_emit_locate, kind, continuous, size, line, points, count, offsets, located)
+    return _intrinsic_call(
+        _emit_locate, kind, continuous, size, line, points, count, offsets, located
+    )
 
 
 @intrinsic(prefer_literal=True)
 def exchange(
-    _: Any, transposed: Any, kind: Any, terms: Any, lanes: Any, table: Any, count: Any,
-    offsets: Any, located: Any, sums: Any,
-) -> Any:  # fmt: skip
+    _: Any,
+    transposed: Any,
+    kind: Any,
+    terms: Any,
+    lanes: Any,
+    table: Any,
+    count: Any,
+    offsets: Any,
+    located: Any,
+    sums: Any,
+) -> Any:
     """Add the line's value at each point to `sums` or, transposed, `sums` to the line."""
     arguments = (transposed, kind, terms, lanes, table, count, offsets, located, sums)
     return _intrinsic_call(_emit_exchange, *arguments)

@@ -63,22 +63,33 @@ def _lines(views: Floats, kind: int, n_bins: int, pieces: Pieces, dtype: str) ->
 
 
 def _grid(
-    tile_sets: list[list[Tile]], points: tuple[Array, ...], starts: Array, steps: list[int],
-    slices: int, slice_size: int, dtype: str,
-) -> tuple[Grid, Array]:  # fmt: skip
+    tile_sets: list[list[Tile]],
+    points: tuple[Array, ...],
+    starts: Array,
+    steps: list[int],
+    slices: int,
+    slice_size: int,
+    dtype: str,
+) -> tuple[Grid, Array]:
     shape = np.broadcast_shapes(*(array.shape for array in points))
     # A spare column keeps every array strided, so that Numba compiles one signature.
     p, q, weights = (
         np.broadcast_to(np.pad(array.astype(dtype), ((0, 0), (0, 1)))[:, :-1], shape)
         for array in points
     )
-    row_starts = np.hstack([np.where(starts < 0, -1, starts + k * slice_size) for k in range(slices)])
+    row_starts = np.hstack(
+        [np.where(starts < 0, -1, starts + k * slice_size) for k in range(slices)]
+    )
     tiles = np.array([tile for tiles in tile_sets for tile in tiles], np.intp).reshape(-1, 4)
     bounds = np.cumsum([0, *map(len, tile_sets)])
     grid = Grid(
-        tiles, p, q, weights, np.ascontiguousarray(row_starts, np.intp),
+        tiles,
+        p,
+        q,
+        weights,
+        np.ascontiguousarray(row_starts, np.intp),
         np.array(steps * slices, np.intp),
-    )  # fmt: skip
+    )
     return grid, np.stack([bounds[:-1], bounds[1:]], axis=1)
 
 
@@ -101,7 +112,9 @@ def backprojection_plan(
 
     starts, steps = [], []
     for motion in symmetry.motions:
-        corner = (motion.row_sign < 0) * (height - 1) * width + (motion.column_sign < 0) * (width - 1)
+        corner = (motion.row_sign < 0) * (height - 1) * width + (motion.column_sign < 0) * (
+            width - 1
+        )
         down, right = motion.row_sign * width, motion.column_sign
         if motion.transposed:
             down, right = right, down
@@ -116,11 +129,15 @@ def backprojection_plan(
         slices * len(steps),
         _lines(scan.views[symmetry.groups[:, 0]], scan.kind, scan.n_bins, pieces, dtype),
         Sources(symmetry.groups, scan.view_weights.astype(dtype), backwards),
-        *_grid(list(orbits.values()), points, np.stack(starts, 1), steps, slices, height * width, dtype),
+        *_grid(
+            list(orbits.values()), points, np.stack(starts, 1), steps, slices, height * width, dtype
+        ),
     )
 
 
-def projection_plan(scan: Scan, symmetry: Symmetry, by_columns: bool, slices: int, dtype: str) -> Plan:
+def projection_plan(
+    scan: Scan, symmetry: Symmetry, by_columns: bool, slices: int, dtype: str
+) -> Plan:
     """The rays that cross every row, or the others, which cross every column."""
     n_bins = scan.n_bins
     leaders = scan.views[symmetry.groups[:, 0]]
@@ -153,6 +170,10 @@ def projection_plan(scan: Scan, symmetry: Symmetry, by_columns: bool, slices: in
         PARALLEL,
         slices * len(steps),
         _lines(rows_as_views, PARALLEL, length, LINEAR_INTERPOLATION, dtype),
-        Sources(np.arange(n_lines, dtype=np.intp)[:, None], np.ones(n_lines, dtype), np.zeros(1, np.intp)),
+        Sources(
+            np.arange(n_lines, dtype=np.intp)[:, None],
+            np.ones(n_lines, dtype),
+            np.zeros(1, np.intp),
+        ),
         *_grid(tile_sets, points, starts, steps, slices, scan.n_views * n_bins, dtype),
     )

@@ -35,12 +35,14 @@ def prepare(plan: Plan, pieces: Pieces, n_bins: int, transposed: bool, threads: 
         if transposed:
             items = [(0, len(plan.grid.tiles), *run) for run in _even_runs(stop - start, threads)]
         else:
-            items = [(*tiles, 0, stop - start) for tiles in plan.tile_sets.tolist()]
+            items = [(first, end, 0, stop - start) for first, end in plan.tile_sets.tolist()]
         item_array = np.array(items, np.intp).reshape(-1, 4)
         chunks.append((item_array, plan.lines[start:stop], plan.sources.views[start:stop]))
     table_size = max(len(lines) for _, lines, _ in chunks) * line_size
     tabulate = table_kernel(transposed, dtype.name)
-    sweep = sweep_kernel(transposed, plan.kind, pieces.continuous, pieces.terms, plan.lanes, dtype.name)
+    sweep = sweep_kernel(
+        transposed, plan.kind, pieces.continuous, pieces.terms, plan.lanes, dtype.name
+    )
     _, view_weights, backwards = plan.sources
     matrices = pieces.both_ways
 

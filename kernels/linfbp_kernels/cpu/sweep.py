@@ -26,9 +26,18 @@ def sweep_kernel(
     point_step, lane_step = (lanes, 1) if lanes >= 4 else (1, ROW)
 
     def sweep(
-        tickets: Any, items: Any, lines: Any, table: Any, values: Any, tiles: Any, p: Any, q: Any,
-        point_weights: Any, row_starts: Any, column_steps: Any,
-    ) -> None:  # fmt: skip
+        tickets: Any,
+        items: Any,
+        lines: Any,
+        table: Any,
+        values: Any,
+        tiles: Any,
+        p: Any,
+        q: Any,
+        point_weights: Any,
+        row_starts: Any,
+        column_steps: Any,
+    ) -> None:
         lines, table = borrow(lines), borrow(table)
         # One allocation on a cache-line boundary, so that no vector straddles two lines.
         scratch = np.zeros((lanes + 5) * ROW + 16, table.dtype)
@@ -64,11 +73,20 @@ def sweep_kernel(
                 for stage in range(2):
                     if stage == direction:
                         for line in range(first_line, end_line):
-                            locate(kind, ties_free, size, lines[line], points, count, offsets, located)
+                            locate(
+                                kind, ties_free, size, lines[line], points, count, offsets, located
+                            )
                             exchange(
-                                direction, kind, terms, lanes, table[line], count, offsets,
-                                located, sums,
-                            )  # fmt: skip
+                                direction,
+                                kind,
+                                terms,
+                                lanes,
+                                table[line],
+                                count,
+                                offsets,
+                                located,
+                                sums,
+                            )
                         continue
                     for lane in range(lanes):
                         step = column_steps[lane]

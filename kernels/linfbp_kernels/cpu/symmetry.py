@@ -47,7 +47,7 @@ def _partners(scan: Scan, motion: Motion) -> NDArray[np.intp]:
     # Each number is scaled by about how far it moves a position, in bins.
     reach = max(scan.image_shape) / 2
     across = np.abs(scan.views[:, 7]).max() if scan.kind == ARC else 1.0
-    scale = np.outer([across, scan.n_bins], [reach, reach, 1]).ravel().tolist() + [1, 1]
+    scale = np.append(np.outer([across, scan.n_bins], [reach, reach, 1]), [1, 1])
     have, want = scan.views * scale, motion.move(scan.views, scan.n_bins) * scale
     mix = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])  # irrational, so unlike views get unlike keys
     keys = (have * mix).sum(axis=1)
@@ -75,7 +75,9 @@ def find_symmetry(scan: Scan, mirrors: bool) -> Symmetry:
     """The 8, 4, 2 or 1 motions that fill their groups well. The first is the identity."""
     square = scan.image_shape[0] == scan.image_shape[1]
     choices = product(range(1 + mirrors), range(1 + square), (1, -1), (1, -1))
-    motions = [Motion(bool(back), bool(swap), rows, columns) for back, swap, rows, columns in choices]
+    motions = [
+        Motion(bool(back), bool(swap), rows, columns) for back, swap, rows, columns in choices
+    ]
     partners = np.stack([_partners(scan, motion) for motion in motions])
     by_use = np.argsort(-(_group(partners) >= 0).sum(axis=0), kind="stable")
     for count in (8, 4, 2):

@@ -20,9 +20,14 @@ def table_kernel(transposed: bool, dtype: str) -> Callable[..., None]:
     """Fill `table` from `coeffs` or, transposed, `coeffs` from `table`."""
 
     def tabulate(
-        tickets: Any, coeffs: Any, views: Any, view_weights: Any, backwards: Any, matrices: Any,
+        tickets: Any,
+        coeffs: Any,
+        views: Any,
+        view_weights: Any,
+        backwards: Any,
+        matrices: Any,
         table: Any,
-    ) -> None:  # fmt: skip
+    ) -> None:
         coeffs, table = borrow(coeffs), borrow(table)
         slices, channels, _, n_bins = coeffs.shape
         copies = views.shape[1]

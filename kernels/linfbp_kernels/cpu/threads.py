@@ -13,7 +13,8 @@ from typing import Any
 
 import numpy as np
 from numba.core import cgutils, types
-from numba.extending import intrinsic
+
+from .compilation import intrinsic
 
 
 @cache

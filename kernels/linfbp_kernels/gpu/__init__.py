@@ -1,4 +1,4 @@
-"""The Triton operators. They take contiguous float32 or float64 tensors with one batch dimension."""
+"""The Triton operators, for contiguous float32 or float64 tensors with one batch dimension."""
 
 from .forward import backproject
 from .joseph import project, project_adjoint

@@ -25,7 +25,9 @@ from .tables import table_views, to_table
 
 
 def _taylor(first_power: int, terms: int) -> constexpr:
-    return constexpr(tuple((-1) ** n / math.factorial(2 * n + first_power) for n in range(terms))[::-1])
+    return constexpr(
+        tuple((-1) ** n / math.factorial(2 * n + first_power) for n in range(terms))[::-1]
+    )
 
 
 # For |τ| <= 1. The library's sine brings float64 and a stack frame, for large arguments.
@@ -65,9 +67,14 @@ def _fourier(first: tensor, tau: tensor, K: constexpr, SLICES: constexpr) -> ten
 
 @triton.jit
 def _interpolate(
-    line: tensor, position: tensor, CONTINUOUS: constexpr, FAMILY: constexpr, RECORD: constexpr,
-    ENSEMBLE: constexpr, SLICES: constexpr,
-) -> tensor:  # fmt: skip
+    line: tensor,
+    position: tensor,
+    CONTINUOUS: constexpr,
+    FAMILY: constexpr,
+    RECORD: constexpr,
+    ENSEMBLE: constexpr,
+    SLICES: constexpr,
+) -> tensor:
     """f at a position counted in records: a bin's coefficients, or a polynomial piece."""
     K: constexpr = RECORD // 2
     index, a = split(position, CONTINUOUS)
@@ -96,10 +103,23 @@ def _interpolate(
 
 @kernel
 def _backproject(
-    table: tensor, views: tensor, images: tensor, batch: int, n_views: int, height: int, width: int,
-    line_records: int, last_record: int, KIND: constexpr, FAMILY: constexpr, RECORD: constexpr,
-    ENSEMBLE: constexpr, CONTINUOUS: constexpr, SLICES: constexpr, BLOCK: constexpr,
-) -> None:  # fmt: skip
+    table: tensor,
+    views: tensor,
+    images: tensor,
+    batch: int,
+    n_views: int,
+    height: int,
+    width: int,
+    line_records: int,
+    last_record: int,
+    KIND: constexpr,
+    FAMILY: constexpr,
+    RECORD: constexpr,
+    ENSEMBLE: constexpr,
+    CONTINUOUS: constexpr,
+    SLICES: constexpr,
+    BLOCK: constexpr,
+) -> None:
     group, row, column = pixel_tile(height, width, BLOCK)
     i, j = centred(row, height, views), centred(column, width, views)
     lane = tl.arange(0, SLICES)[None, :]
@@ -124,10 +144,23 @@ def backproject(coeffs: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
     groups, n_views, n_cells, _, slices = table.shape
     images = coeffs.new_empty(len(coeffs), *scan.image_shape)
     launch(
-        _backproject, PIXEL_BLOCKS, lambda block: groups * count_tiles(scan.image_shape, block),
-        scan.updates, table, views, images, len(coeffs), n_views, *scan.image_shape,
-        n_cells * count, (scan.n_bins + EXTRA_CELLS) * count - 1,
-        KIND=scan.kind, FAMILY=family, RECORD=record, ENSEMBLE=pieces.ensemble,
-        CONTINUOUS=pieces.continuous, SLICES=slices,
-    )  # fmt: skip
+        _backproject,
+        PIXEL_BLOCKS,
+        lambda block: groups * count_tiles(scan.image_shape, block),
+        scan.updates,
+        table,
+        views,
+        images,
+        len(coeffs),
+        n_views,
+        *scan.image_shape,
+        n_cells * count,
+        (scan.n_bins + EXTRA_CELLS) * count - 1,
+        KIND=scan.kind,
+        FAMILY=family,
+        RECORD=record,
+        ENSEMBLE=pieces.ensemble,
+        CONTINUOUS=pieces.continuous,
+        SLICES=slices,
+    )
     return images

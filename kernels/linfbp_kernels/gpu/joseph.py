@@ -11,7 +11,16 @@ from triton.language import constexpr, tensor
 
 from ..scan import Scan
 from .launch import PIXEL_BLOCKS, RAY_BLOCKS, kernel, launch, slices_in_lanes
-from .positions import centred, clamp, count_tiles, load_several, locate, pixel_tile, split, store_tile
+from .positions import (
+    centred,
+    clamp,
+    count_tiles,
+    load_several,
+    locate,
+    pixel_tile,
+    split,
+    store_tile,
+)
 from .strips import joseph_rays, ray_reach
 from .uploads import by_rows_and_columns, side_by_side, upload
 from .walking import image_lines, load_rays, ray_block
@@ -19,9 +28,17 @@ from .walking import image_lines, load_rays, ray_block
 
 @kernel
 def _project(
-    images: tensor, rays: tensor, sinograms: tensor, batch: int, n_views: int, n_bins: int,
-    height: int, width: int, SLICES: constexpr, BLOCK: constexpr,
-) -> None:  # fmt: skip
+    images: tensor,
+    rays: tensor,
+    sinograms: tensor,
+    batch: int,
+    n_views: int,
+    n_bins: int,
+    height: int,
+    width: int,
+    SLICES: constexpr,
+    BLOCK: constexpr,
+) -> None:
     group, view, n = ray_block(n_views, n_bins, BLOCK)
     alpha, beta, gamma, step = load_rays(rays, view, n, n_bins)
     by_columns = tl.abs(alpha) > tl.abs(beta)
@@ -49,10 +66,20 @@ def _project(
 
 @kernel
 def _project_adjoint(
-    sinograms: tensor, views: tensor, rays: tensor, reaches: tensor, images: tensor, batch: int,
-    n_views: int, n_bins: int, height: int, width: int, KIND: constexpr, SLICES: constexpr,
+    sinograms: tensor,
+    views: tensor,
+    rays: tensor,
+    reaches: tensor,
+    images: tensor,
+    batch: int,
+    n_views: int,
+    n_bins: int,
+    height: int,
+    width: int,
+    KIND: constexpr,
+    SLICES: constexpr,
     BLOCK: constexpr,
-) -> None:  # fmt: skip
+) -> None:
     group, row, column = pixel_tile(height, width, BLOCK)
     i, j = centred(row, height, views), centred(column, width, views)
     lane = tl.arange(0, SLICES)[None, :]
@@ -81,10 +108,17 @@ def project(images: Tensor, scan: Scan) -> Tensor:
     slices, groups = slices_in_lanes(len(images))
     sinograms = images.new_empty(len(images), scan.n_views, scan.n_bins)
     launch(
-        _project, RAY_BLOCKS, lambda block: groups * scan.n_views * triton.cdiv(scan.n_bins, block),
-        scan.updates, by_rows_and_columns(images), _rays(scan, images), sinograms,
-        *sinograms.shape, *scan.image_shape, SLICES=slices,
-    )  # fmt: skip
+        _project,
+        RAY_BLOCKS,
+        lambda block: groups * scan.n_views * triton.cdiv(scan.n_bins, block),
+        scan.updates,
+        by_rows_and_columns(images),
+        _rays(scan, images),
+        sinograms,
+        *sinograms.shape,
+        *scan.image_shape,
+        SLICES=slices,
+    )
     return sinograms
 
 
@@ -92,9 +126,18 @@ def project_adjoint(sinograms: Tensor, scan: Scan) -> Tensor:
     slices, groups = slices_in_lanes(len(sinograms))
     images = sinograms.new_empty(len(sinograms), *scan.image_shape)
     launch(
-        _project_adjoint, PIXEL_BLOCKS, lambda block: groups * count_tiles(scan.image_shape, block),
-        scan.updates, side_by_side(sinograms).clone(memory_format=torch.contiguous_format), upload(scan, "views", lambda: scan.views, sinograms),
-        _rays(scan, sinograms), upload(scan, "reach", lambda: ray_reach(scan), sinograms), images,
-        *sinograms.shape, *scan.image_shape, KIND=scan.kind, SLICES=slices,
-    )  # fmt: skip
+        _project_adjoint,
+        PIXEL_BLOCKS,
+        lambda block: groups * count_tiles(scan.image_shape, block),
+        scan.updates,
+        side_by_side(sinograms).clone(memory_format=torch.contiguous_format),
+        upload(scan, "views", lambda: scan.views, sinograms),
+        _rays(scan, sinograms),
+        upload(scan, "reach", lambda: ray_reach(scan), sinograms),
+        images,
+        *sinograms.shape,
+        *scan.image_shape,
+        KIND=scan.kind,
+        SLICES=slices,
+    )
     return images

@@ -47,10 +47,14 @@ def run(function: Any, grid: Any, arguments: tuple[Any, ...], options: dict[str,
 
 
 def launch(
-    function: Any, blocks: Blocks, programs: Callable[[int], int], updates: int, *arguments: Any,
+    function: Any,
+    blocks: Blocks,
+    programs: Callable[[int], int],
+    updates: int,
+    *arguments: Any,
     **constants: Any,
-) -> None:  # fmt: skip
-    """`programs` maps BLOCK to the size of the grid, which is 1-D as only that axis is unbounded."""
+) -> None:
+    """`programs` maps BLOCK to the grid's size. It is 1-D, as other axes stop at 65,535."""
     options = {**constants, "enable_fp_fusion": True}  # Triton's default differs between releases
     if INTERPRETED:
         options["BLOCK"] = _INTERPRETER_BLOCK

@@ -33,9 +33,15 @@ def pixel_tile(height: int, width: int, BLOCK: constexpr) -> tl.tuple:
 
 @triton.jit
 def store_tile(
-    images: tensor, values: tensor, slices: tensor, row: tensor, column: tensor, batch: int,
-    height: int, width: int,
-) -> None:  # fmt: skip
+    images: tensor,
+    values: tensor,
+    slices: tensor,
+    row: tensor,
+    column: tensor,
+    batch: int,
+    height: int,
+    width: int,
+) -> None:
     inside = (slices < batch) & (row < height) & (column < width)
     tl.store(images + (slices * height + row) * width + column, values, mask=inside)
 
@@ -71,7 +77,9 @@ def load_several(first: tensor, COUNT: constexpr) -> tl.tuple:
 def _reciprocal(x: tensor) -> tensor:
     """Of x > 0, to rounding. A division would add range checks that cost more than it does."""
     if _COMPILED and x.dtype == tl.float32 and target_info.is_cuda():
-        result = tl.inline_asm_elementwise("rcp.approx.ftz.f32 $0, $1;", "=f,f", [x], x.dtype, True, 1)
+        result = tl.inline_asm_elementwise(
+            "rcp.approx.ftz.f32 $0, $1;", "=f,f", [x], x.dtype, True, 1
+        )
     else:
         result = tl.rsqrt(x * x)
     return result

@@ -21,7 +21,9 @@ def _rounding(scan: Scan) -> Floats:
     across, along = _at_corners(scan)
     ratio = np.abs(across).max(1, keepdims=True) / along.min(1, keepdims=True)
     spread = along.max(1, keepdims=True) / along.min(1, keepdims=True)
-    return np.asarray(1e-6 * (scan.n_bins + np.abs(scan.views[:, 6:7]) + _bins_a_ratio(scan) * ratio * spread))
+    return np.asarray(
+        1e-6 * (scan.n_bins + np.abs(scan.views[:, 6:7]) + _bins_a_ratio(scan) * ratio * spread)
+    )
 
 
 def pixel_strips(scan: Scan, edges: Floats) -> Floats:
@@ -35,13 +37,17 @@ def pixel_strips(scan: Scan, edges: Floats) -> Floats:
     high = ray_equations(scan.views, scan.kind, edges[1:] + margin)
     by_columns = np.abs(low[0] + high[0]) > np.abs(low[1] + high[1])
     low, high = (np.where(by_columns, ray[[1, 0, 2]], ray) for ray in (low, high))
-    n_lines, length = (np.where(by_columns, *sides) for sides in (scan.image_shape[::-1], scan.image_shape))
+    n_lines, length = (
+        np.where(by_columns, *sides) for sides in (scan.image_shape[::-1], scan.image_shape)
+    )
     # A strip so wide that it holds the direction of the lines has no ends in them.
     bounded = low[1] * high[1] > 0.1
 
     def crossings(ray: Floats) -> Floats:
         ends = np.stack([1 - n_lines, n_lines - 1]) / 2
-        return np.asarray((length - 1) / 2 - (ray[0] * ends + ray[2]) / np.where(bounded, ray[1], 1))
+        return np.asarray(
+            (length - 1) / 2 - (ray[0] * ends + ray[2]) / np.where(bounded, ray[1], 1)
+        )
 
     rising = low[1] > 0
     slack = 1e-6 * sum(scan.image_shape)
@@ -52,7 +58,9 @@ def pixel_strips(scan: Scan, edges: Floats) -> Floats:
     missed = bounded & ((first.min(0) > length - 1) | (last.max(0) < 0))
     start = np.where(whole | missed, 0, first[0] + 1)
     slope = np.where(whole | missed, 0, (first[1] - first[0]) / np.maximum(n_lines - 1, 1))
-    return np.stack([start, slope, np.where(missed, 0, np.where(whole, length, reach)), by_columns], -1)
+    return np.stack(
+        [start, slope, np.where(missed, 0, np.where(whole, length, reach)), by_columns], -1
+    )
 
 
 def ray_reach(scan: Scan) -> Floats:

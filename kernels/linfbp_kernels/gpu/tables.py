@@ -24,9 +24,18 @@ _STEP = constexpr(16)  # a cell's values, or a bin's channels, that a program ta
 
 @kernel
 def _to_table(
-    source: tensor, table: tensor, matrix: tensor, view_weights: tensor, batch: int, channels: int,
-    n_views: int, n_bins: int, fields: int, SLICES: constexpr, BLOCK: constexpr,
-) -> None:  # fmt: skip
+    source: tensor,
+    table: tensor,
+    matrix: tensor,
+    view_weights: tensor,
+    batch: int,
+    channels: int,
+    n_views: int,
+    n_bins: int,
+    fields: int,
+    SLICES: constexpr,
+    BLOCK: constexpr,
+) -> None:
     n_cells = n_bins + _EXTRA
     group, view, cell = ray_block(n_views, n_cells, BLOCK)
     line = group * n_views + view
@@ -55,9 +64,18 @@ def _to_table(
 
 @kernel
 def _from_table(
-    table: tensor, coeffs: tensor, matrix: tensor, view_weights: tensor, batch: int, channels: int,
-    n_views: int, n_bins: int, fields: int, SLICES: constexpr, BLOCK: constexpr,
-) -> None:  # fmt: skip
+    table: tensor,
+    coeffs: tensor,
+    matrix: tensor,
+    view_weights: tensor,
+    batch: int,
+    channels: int,
+    n_views: int,
+    n_bins: int,
+    fields: int,
+    SLICES: constexpr,
+    BLOCK: constexpr,
+) -> None:
     group, view, n = ray_block(n_views, n_bins + _EXTRA, BLOCK)
     line = group * n_views + view
     for start in range(0, channels * SLICES, _STEP):
@@ -67,9 +85,13 @@ def _from_table(
         for term in range(2 * fields):
             side, field = term // fields, term % fields
             cell = line * (n_bins + _EXTRA) + n + _BEFORE - side
-            values = tl.load(table + (cell * fields + field) * SLICES + lane, mask=n < n_bins, other=0.0)
+            values = tl.load(
+                table + (cell * fields + field) * SLICES + lane, mask=n < n_bins, other=0.0
+            )
             factor = tl.load(
-                matrix + (side * channels + channel) * fields + field, mask=channel < channels, other=0.0
+                matrix + (side * channels + channel) * fields + field,
+                mask=channel < channels,
+                other=0.0,
             )
             total += tl.where(factor == 0, 0.0, values * factor)
         slices = group * SLICES + lane
@@ -84,7 +106,10 @@ def table_views(scan: Scan, pieces: Pieces, count: int, like: Tensor) -> Tensor:
     """The views, with positions counted in records of a table that has `count` to a cell."""
     shift = pieces.table_shift
     return upload(
-        scan, ("views", shift, count), lambda: rescale_positions(scan.views, scan.kind, shift, count), like
+        scan,
+        ("views", shift, count),
+        lambda: rescale_positions(scan.views, scan.kind, shift, count),
+        like,
     )
 
 
@@ -99,12 +124,18 @@ def _convert(
     coeffs, table = (source, target) if function is _to_table else (target, source)
     groups, n_views, n_cells, fields, slices = table.shape
     launch(
-        function, COPY_BLOCKS, lambda block: groups * n_views * triton.cdiv(n_cells, block), 0,
-        source, target,
+        function,
+        COPY_BLOCKS,
+        lambda block: groups * n_views * triton.cdiv(n_cells, block),
+        0,
+        source,
+        target,
         None if pieces is None else upload(scan, ("matrix", pieces), lambda: pieces.matrix, table),
         upload(scan, "view weights", lambda: scan.view_weights, table),
-        *coeffs.shape, fields, SLICES=slices,
-    )  # fmt: skip
+        *coeffs.shape,
+        fields,
+        SLICES=slices,
+    )
     return target
 
 

@@ -24,9 +24,14 @@ _MOST_SUMS = 16  # for each slice; four times as many still fit in a thread's re
 
 @triton.jit
 def _add_moments(
-    sums: tl.tuple, value: tensor, weight: tensor, x: tensor, piece: tensor, PIECES: constexpr,
+    sums: tl.tuple,
+    value: tensor,
+    weight: tensor,
+    x: tensor,
+    piece: tensor,
+    PIECES: constexpr,
     TERMS: constexpr,
-) -> tl.tuple:  # fmt: skip
+) -> tl.tuple:
     updated: tl.tuple = ()
     for p in tl.static_range(PIECES):
         power = tl.where(piece == p, weight, 0.0)
@@ -38,10 +43,22 @@ def _add_moments(
 
 @kernel
 def _backproject_adjoint(
-    images: tensor, views: tensor, strips: tensor, table: tensor, n_views: int, height: int,
-    width: int, n_strips: int, n_records: int, KIND: constexpr, PIECES: constexpr,
-    TERMS: constexpr, CONTINUOUS: constexpr, SLICES: constexpr, BLOCK: constexpr,
-) -> None:  # fmt: skip
+    images: tensor,
+    views: tensor,
+    strips: tensor,
+    table: tensor,
+    n_views: int,
+    height: int,
+    width: int,
+    n_strips: int,
+    n_records: int,
+    KIND: constexpr,
+    PIECES: constexpr,
+    TERMS: constexpr,
+    CONTINUOUS: constexpr,
+    SLICES: constexpr,
+    BLOCK: constexpr,
+) -> None:
     group, view, strip = ray_block(n_views, n_strips, BLOCK)
     start, slope, reach, turned = load_rays(strips, view, strip, n_strips)
     by_columns = turned != 0
@@ -66,14 +83,20 @@ def _backproject_adjoint(
             mine = (piece >= 0) & (piece < PIECES) & (k < end)
             value = tl.load(line + (first + k) * SLICES, mask=mine, other=0.0)
             # Past a line's end the weight may be infinite, so it is dropped with the piece.
-            sums = _add_moments(sums, value, weight, a - 0.5, tl.where(mine, piece, -1), PIECES, TERMS)
+            sums = _add_moments(
+                sums, value, weight, a - 0.5, tl.where(mine, piece, -1), PIECES, TERMS
+            )
             sideways += 1
         line += length * SLICES
 
     lane = tl.arange(0, SLICES)[None, :]
-    target = table + ((group * n_views + view) * n_records + strip * PIECES) * (TERMS * SLICES) + lane
+    target = (
+        table + ((group * n_views + view) * n_records + strip * PIECES) * (TERMS * SLICES) + lane
+    )
     for field in tl.static_range(PIECES * TERMS):
-        tl.store(target + field * SLICES, sums[field], mask=strip * PIECES + field // TERMS < n_records)
+        tl.store(
+            target + field * SLICES, sums[field], mask=strip * PIECES + field // TERMS < n_records
+        )
 
 
 def backproject_adjoint(images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
@@ -87,12 +110,22 @@ def backproject_adjoint(images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
         return pixel_strips(scan, np.arange(n_strips + 1) * in_strip / count - shift)
 
     launch(
-        _backproject_adjoint, RAY_BLOCKS,
-        lambda block: groups * n_views * triton.cdiv(n_strips, block), scan.updates,
-        by_rows_and_columns(images), table_views(scan, pieces, count, images),
+        _backproject_adjoint,
+        RAY_BLOCKS,
+        lambda block: groups * n_views * triton.cdiv(n_strips, block),
+        scan.updates,
+        by_rows_and_columns(images),
+        table_views(scan, pieces, count, images),
         upload(scan, ("strips", pieces.ensemble, count, in_strip), strips, images),
-        table, n_views, *scan.image_shape, n_strips, n_cells * count,
-        KIND=scan.kind, PIECES=in_strip, TERMS=pieces.terms, CONTINUOUS=pieces.continuous,
+        table,
+        n_views,
+        *scan.image_shape,
+        n_strips,
+        n_cells * count,
+        KIND=scan.kind,
+        PIECES=in_strip,
+        TERMS=pieces.terms,
+        CONTINUOUS=pieces.continuous,
         SLICES=slices,
-    )  # fmt: skip
+    )
     return from_table(table, len(images), scan, pieces)

@@ -1,0 +1,86 @@
+"""Order a scan's views by angle, give the ends their neighbours, and place views between them."""
+
+from dataclasses import dataclass
+
+import numpy as np
+from numpy.typing import NDArray
+
+from linfbp_kernels.scan import PARALLEL, Floats
+
+from .base import Geometry
+from .beams import with_views
+from .coverage import find_coverage
+from .frames import Frames
+
+
+@dataclass(frozen=True)
+class Rows:
+    """Distinct directions in order of angle, with `halo` more at each end."""
+
+    direction: NDArray[np.intp]
+    mirrored: NDArray[np.bool_]
+    joined: NDArray[np.bool_]  # whether the next row is a true neighbour
+
+
+def _wraps_mirrored(geom: Geometry) -> bool:
+    return (
+        geom._kind == PARALLEL
+        and geom._coverage.holes == 1
+        and not find_coverage(geom._frames.angles, np.pi).holes
+    )
+
+
+def ordered_rows(geom: Geometry, halo: int) -> Rows:
+    coverage = geom._coverage
+    count = len(coverage.directions)
+    place = np.arange(-halo, count + halo)
+    outside = (place < 0) | (place >= count)
+    if not _wraps_mirrored(geom):
+        direction = place.clip(0, count - 1) if coverage.holes else place % count
+        return Rows(direction, np.zeros(len(place), bool), ~coverage.hole_follows[direction])
+    # A parallel view is seen again half a turn later, backwards. Those fill the hole.
+    into_hole = np.mod(coverage.directions + np.pi - coverage.directions[-1], 2 * np.pi)
+    margin = min(step.min() for step in coverage.steps) / 2
+    filling = np.flatnonzero((into_hole > margin) & (into_hole < coverage.gaps[-1] - margin))
+    circle = np.concatenate([np.arange(count), filling[np.argsort(into_hole[filling])]])
+    place = place % len(circle)
+    return Rows(circle[place], outside & (place >= count), np.ones(len(place), bool))
+
+
+def subview_offsets(subviews: int) -> Floats:
+    """Each sub-view's place, in steps from its view. One of them is the view itself."""
+    return (np.arange(subviews) - (subviews - 1) // 2) / subviews
+
+
+def direction_frames(geom: Geometry) -> Frames:
+    coverage = geom._coverage
+    frames = Frames(*(coverage.mean(values) for values in geom._frames))
+    ends = geom._frames.detector_positions(geom.n_bins)[:, [0, -1]]
+    merged = frames.detector_positions(geom.n_bins)[coverage.direction_of_view][:, [0, -1]]
+    apart = np.abs((ends - merged) / geom._frames.bin_width[:, None]).max()
+    if apart > 0.1:
+        raise ValueError(
+            "sub-views average the views of one direction, so those must share a detector "
+            f"position; got some {2 * apart:.2g} bins apart"
+        )
+    return frames
+
+
+def subview_geometry(geom: Geometry, subviews: int) -> Geometry:
+    """`subviews` views for each distinct direction, in the order of `ordered_rows`."""
+    coverage = geom._coverage
+    offsets = subview_offsets(subviews)
+    before, after = coverage.steps
+    turn = offsets * np.where(offsets < 0, before[:, None], after[:, None])
+    rows = ordered_rows(geom, 1)
+    own = rows.direction[1:-1]
+    previous = np.where(rows.joined[:-2] & ~rows.mirrored[:-2], rows.direction[:-2], own)
+    following = np.where(rows.joined[1:-1] & ~rows.mirrored[2:], rows.direction[2:], own)
+    neighbour = np.where(offsets < 0, previous[:, None], following[:, None])
+    frames = direction_frames(geom)
+    blended = Frames(
+        *((v[:, None] + np.abs(offsets) * (v[neighbour] - v[:, None])).ravel() for v in frames)
+    )
+    angles = (coverage.directions[:, None] + turn).ravel()
+    normal = angles - blended.origin_angles
+    return with_views(geom, angles, blended._replace(cos=np.cos(normal), sin=np.sin(normal)))
