@@ -1,10 +1,15 @@
 """Fast, differentiable CT backprojection with learned interpolation (LInFBP)."""
 
+from . import io, metrics, training
 from .bases import Basis, CustomBasis, FourierBasis, LinearBasis
 from .filters import fbp, filter_sinogram
 from .geometry.astra import from_astra
 from .geometry.base import Geometry
 from .geometry.beams import FanBeam, ParallelBeam, VectorGeometry
+from .modules.checkpoint import load_checkpoint, save_checkpoint
+from .modules.linfbp import LearnedBackprojection, LInFBP
+from .modules.network import CoefficientNetwork
+from .modules.pretrained import load_pretrained
 from .ops.functional import (
     backproject,
     backproject_adjoint,
@@ -12,5 +17,40 @@ from .ops.functional import (
     project,
     project_adjoint,
 )
+from .phantom import chest_phantom, standard_geometry
+from .simulation import attenuation_to_hu, hu_to_attenuation, simulate_low_dose
 
 __version__ = "0.1.0"
+
+__all__ = [
+    "Basis",
+    "CoefficientNetwork",
+    "CustomBasis",
+    "FanBeam",
+    "FourierBasis",
+    "Geometry",
+    "LInFBP",
+    "LearnedBackprojection",
+    "LinearBasis",
+    "ParallelBeam",
+    "VectorGeometry",
+    "attenuation_to_hu",
+    "backproject",
+    "backproject_adjoint",
+    "backproject_views",
+    "chest_phantom",
+    "fbp",
+    "filter_sinogram",
+    "from_astra",
+    "hu_to_attenuation",
+    "io",
+    "load_checkpoint",
+    "load_pretrained",
+    "metrics",
+    "project",
+    "project_adjoint",
+    "save_checkpoint",
+    "simulate_low_dose",
+    "standard_geometry",
+    "training",
+]

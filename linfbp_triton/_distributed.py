@@ -1,0 +1,63 @@
+"""The processes that `torchrun` starts. Without it there is one, of rank 0."""
+
+import os
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any, NamedTuple, TypeVar
+
+import torch
+import torch.distributed as dist
+
+T = TypeVar("T")
+
+
+class Group(NamedTuple):
+    rank: int
+    size: int
+
+    def from_first(self, compute: Callable[[], T]) -> T:
+        """Rank 0 computes a value, and all return it."""
+        box: list[Any] = [compute() if self.rank == 0 else None]
+        if self.size > 1:
+            dist.broadcast_object_list(box)
+        value: T = box[0]
+        return value
+
+    def wait(self) -> None:
+        if self.size > 1:
+            dist.barrier()
+
+
+def local_device(name: str = "auto") -> torch.device:
+    """The named device or, for "auto", this process's GPU if there is one."""
+    if name == "auto":
+        name = "cuda" if torch.cuda.is_available() else "cpu"
+    try:
+        device = torch.device(name)
+        if device.type == "cuda" and device.index is None and torch.cuda.device_count():
+            index = int(os.environ.get("LOCAL_RANK", 0)) % torch.cuda.device_count()
+            device = torch.device("cuda", index)
+        torch.empty(0, device=device)
+    except (RuntimeError, AssertionError) as error:
+        raise ValueError(f"cannot use the device {name!r}: {error}") from error
+    return device
+
+
+@contextmanager
+def process_group(device: torch.device) -> Iterator[Group]:
+    """Join torchrun's group, unless the caller already has."""
+    if not dist.is_available() or not (
+        dist.is_initialized() or int(os.environ.get("WORLD_SIZE", 1)) > 1
+    ):
+        yield Group(0, 1)
+        return
+    ours = not dist.is_initialized()
+    if ours:
+        if device.type == "cuda":
+            torch.cuda.set_device(device)
+        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+    try:
+        yield Group(dist.get_rank(), dist.get_world_size())
+    finally:
+        if ours:
+            dist.destroy_process_group()

@@ -1,0 +1,68 @@
+"""The data sets that `linfbp simulate` writes: an .npz of sinograms, images and a JSON header."""
+
+import json
+from pathlib import Path
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from .._atomic import atomic_path
+from ..geometry.base import Geometry, from_spec
+from .arrays import Arrays, choose_array, open_arrays
+from .errors import FileError, reading
+
+FORMAT_VERSION = 1
+HEADER = "linfbp_header"
+
+
+class Dataset(NamedTuple):
+    sinograms: Tensor
+    images: Tensor
+    patients: list[str]
+    geom: Geometry
+    photons: float | None
+
+
+def write_dataset(path: Path, data: Dataset) -> None:
+    header = {
+        "version": FORMAT_VERSION,
+        "geometry": data.geom._to_dict(),
+        "patients": data.patients,
+        "photons": data.photons,
+    }
+    arrays: dict[str, Any] = {
+        "sinograms": data.sinograms.numpy(),
+        "images": data.images.numpy(),
+        HEADER: np.frombuffer(json.dumps(header).encode(), np.uint8),
+    }
+    with atomic_path(path) as partial, partial.open("wb") as file:
+        np.savez(file, **arrays)
+
+
+def read_header(path: Path, arrays: Arrays) -> dict[str, Any]:
+    with reading(path):
+        header = dict(json.loads(arrays[HEADER][...].tobytes()))
+    if header["version"] != FORMAT_VERSION:
+        raise FileError(
+            f"this release reads data sets of version {FORMAT_VERSION}, but {path} has "
+            f"{header['version']}; upgrade linfbp_triton"
+        )
+    return header
+
+
+def read_dataset(path: Path) -> Dataset:
+    wrong = FileError(f"{path} is not a data set; make one from slices with 'linfbp simulate'")
+    if path.suffix.lower() != ".npz":
+        raise wrong
+    with open_arrays(path) as arrays:
+        if HEADER not in arrays:
+            raise wrong
+        header = read_header(path, arrays)
+        sinograms, images = (
+            torch.from_numpy(choose_array(path, arrays, name)[...])
+            for name in ("sinograms", "images")
+        )
+    geom = from_spec(json.dumps(header["geometry"]))
+    return Dataset(sinograms, images, header["patients"], geom, header["photons"])

@@ -1,0 +1,133 @@
+"""Geometry files: TOML with the constructors' arguments, and a few friendlier ways to say them."""
+
+import codecs
+import difflib
+import inspect
+import json
+import tomllib
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+
+from .. import _checks
+from .._atomic import PathLike, atomic_path
+from ..geometry.base import FORMAT_VERSION, MOST_VIEWS, Geometry, check_geometry
+from .errors import FileError, existing
+
+Settings = dict[str, Any]
+
+ANGLE_KEYS = ("angles", "degrees", "degree_range")
+OFFSET_KEYS = ("detector_offset", "axis_bin")
+_MOST_BYTES = 64 << 20
+
+
+def _arguments(kind: str) -> Mapping[str, inspect.Parameter]:
+    return inspect.signature(Geometry._TYPES[kind]).parameters
+
+
+def _decode(data: bytes) -> str:
+    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
+        return data.decode("utf-32")
+    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
+        return data.decode("utf-16")
+    if b"\0" in data[:2]:
+        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
+    # Every key and value is ASCII, so another code page can only garble a comment.
+    return data.decode("utf-8-sig", errors="replace")
+
+
+def read_settings(path: Path) -> Settings:
+    """The file's keys and values, in lower case, without its version."""
+    if existing(path).stat().st_size > _MOST_BYTES:
+        raise FileError(f"{path} is too large to be a geometry file")
+    try:
+        lines = _decode(path.read_bytes()).replace("\xa0", " ").lower().splitlines()
+        settings = tomllib.loads("\n".join(lines))
+    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        raise FileError(f"{path} is not a whole TOML file: {error}") from error
+    version = settings.pop("version", None)
+    if version not in (None, FORMAT_VERSION):
+        raise FileError(
+            f"this release reads geometry version {FORMAT_VERSION}, but {path} has {version!r}"
+        )
+    keys = sorted(
+        {"version", "type", *ANGLE_KEYS, *OFFSET_KEYS}.union(*map(_arguments, Geometry._TYPES))
+    )
+    for key in settings:
+        if key not in keys:
+            close = difflib.get_close_matches(key, keys, 1)
+            hint = f"did you mean {close[0]!r}?" if close else f"the keys are {', '.join(keys)}"
+            raise FileError(f"{path} has the unknown key {key!r}; {hint}")
+    if version is None:
+        raise FileError(f"{path} needs the line 'version = {FORMAT_VERSION}'")
+    return settings
+
+
+def _resolve_angles(settings: Settings) -> None:
+    if "degrees" in settings:
+        if "angles" in settings or "degree_range" in settings:
+            raise ValueError("give degrees, or angles with an optional degree_range, not both")
+        settings["angles"] = np.radians(_checks.frozen_array("degrees", settings.pop("degrees")))
+    elif "degree_range" in settings:
+        ends = _checks.pair("degree_range", settings.pop("degree_range"), "(first, last)")
+        count = _checks.integer("with degree_range, angles", settings.get("angles"), 1, MOST_VIEWS)
+        first, last = (_checks.number("degree_range", end) for end in ends)
+        settings["angles"] = np.radians(np.linspace(first, last, count))
+
+
+def _fill_defaults(settings: Settings, kind: str) -> None:
+    """A square image as wide as the detector, with pixels the size of a bin at the origin."""
+    if kind == "parallel":
+        settings.setdefault("bin_width", 1.0)
+    if "n_bins" in settings:
+        settings.setdefault("image_shape", (settings["n_bins"],) * 2)
+    lengths = ("bin_width", "source_to_origin", "source_to_detector")[: 3 if kind == "fan" else 1]
+    if all(name in settings for name in lengths):
+        width, *distances = (_checks.number(name, settings[name], True) for name in lengths)
+        settings.setdefault(
+            "pixel_size", width * distances[0] / distances[1] if distances else width
+        )
+    if "axis_bin" in settings and {"n_bins", "bin_width"} <= settings.keys():
+        if "detector_offset" in settings:
+            raise ValueError("give axis_bin or detector_offset, not both")
+        middle = (_checks.integer("n_bins", settings["n_bins"]) - 1) / 2
+        axis = _checks.number("axis_bin", settings.pop("axis_bin"))
+        settings["detector_offset"] = (middle - axis) * _checks.number(
+            "bin_width", settings["bin_width"]
+        )
+
+
+def build_geometry(given: Mapping[str, Any]) -> Geometry:
+    settings = dict(given)
+    kind = _checks.choice("the geometry's type", settings.pop("type", None), Geometry._TYPES)
+    _resolve_angles(settings)
+    _fill_defaults(settings, kind)
+    arguments = _arguments(kind)
+    missing = [key for key, p in arguments.items() if p.default is p.empty and key not in settings]
+    if missing:
+        causes = [key for key in missing if key not in ("image_shape", "pixel_size")] or missing
+        raise ValueError(f"a geometry of type {kind!r} needs {', '.join(causes)}")
+    if extra := [key for key in settings if key not in arguments]:
+        raise ValueError(f"a geometry of type {kind!r} has no {', '.join(extra)}")
+    return Geometry._TYPES[kind](**settings)
+
+
+def read_geometry(path: PathLike) -> Geometry:
+    """Read a geometry file, as docs/files.md describes it."""
+    settings = read_settings(Path(path))
+    try:
+        return build_geometry(settings)
+    except (TypeError, ValueError) as error:
+        raise FileError(f"{path}: {error}") from error
+
+
+def write_geometry(geom: Geometry, path: PathLike) -> None:
+    """Write a file from which `read_geometry` gives an equal geometry."""
+    check_geometry(geom)
+    with atomic_path(path) as partial:
+        # For finite numbers, ASCII strings and lists of them, JSON's values are TOML's.
+        partial.write_text(
+            "".join(f"{key} = {json.dumps(v)}\n" for key, v in geom._to_dict().items())
+        )

@@ -1,0 +1,117 @@
+"""Read a file or a folder of CT slices."""
+
+import re
+import warnings
+from collections import Counter
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._atomic import PathLike
+from .arrays import TIFF_SUFFIXES, open_array
+from .dicom import AIR, NotCTError, in_slice_order, is_dicom, read_dicom
+from .errors import FileError, existing
+
+_ARRAY_SUFFIXES = (".npy", *TIFF_SUFFIXES)
+
+Labelled = list[tuple[str, NDArray[np.float32]]]
+
+
+def _notice(message: str) -> None:
+    warnings.warn(message, stacklevel=4)
+
+
+def _natural_order(path: Path) -> list[Any]:
+    """slice2 comes before slice10."""
+    return [
+        int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", str(path).lower()))
+    ]
+
+
+def _files_below(folder: Path, seen: set[Path]) -> list[Path]:
+    if folder.resolve() in seen:  # a link back into the tree
+        return []
+    seen.add(folder.resolve())
+    entries = sorted(folder.iterdir(), key=_natural_order)
+    return [
+        file
+        for entry in entries
+        for file in (_files_below(entry, seen) if entry.is_dir() else [entry])
+    ]
+
+
+def _owner(file: Path, root: Path) -> str:
+    """A patient's name where the file has none: its top folder, or else the file itself."""
+    return file.relative_to(root).parts[0] if file != root else file.name
+
+
+def _read_arrays(files: list[Path], root: Path) -> Labelled:
+    slices = []
+    for file in files:
+        with open_array(file) as array:
+            if len(array.shape) not in (2, 3):
+                raise FileError(f"{file} must hold (H, W) or (slices, H, W), got {array.shape}")
+            values = np.asarray(array[...], np.float32).reshape(-1, *array.shape[-2:])
+        if not np.isfinite(values).all():
+            raise FileError(f"{file} must hold finite Hounsfield units, got NaN or infinity")
+        slices += [(_owner(file, root), plane) for plane in np.maximum(values, AIR)]
+    return slices
+
+
+def _read_dicoms(files: list[Path], root: Path, skipped: list[Path]) -> Labelled:
+    found = {}
+    for file in files:
+        try:
+            found[file] = read_dicom(file)
+        except NotCTError:
+            if file == root:
+                raise
+            skipped.append(file)
+    scouts = [file for file, slices in found.items() if slices[0].localizer]
+    if len(scouts) < len(found):
+        skipped += scouts
+        found = {file: slices for file, slices in found.items() if file not in scouts}
+    owners = {id(piece): _owner(file, root) for file, slices in found.items() for piece in slices}
+    ordered = in_slice_order([piece for slices in found.values() for piece in slices])
+    series = {piece.series for piece in ordered}
+    if len(series) > len({piece.patient for piece in ordered}):
+        _notice(f"{root} holds {len(series)} series, which are read one after another")
+    return [(piece.patient or owners[id(piece)], piece.hu) for piece in ordered]
+
+
+def read_patients(path: PathLike) -> tuple[Tensor, list[str]]:
+    """`read_slices`, with each slice's patient: the DICOM patient ID, or its top folder's name."""
+    root = existing(Path(path))
+    files = _files_below(root, set()) if root.is_dir() else [root]
+    visible = [file for file in files if file == root or not file.name.startswith(".")]
+    arrays = [file for file in visible if file.suffix.lower() in _ARRAY_SUFFIXES]
+    dicoms = [
+        file for file in visible if file.suffix.lower() not in _ARRAY_SUFFIXES and is_dicom(file)
+    ]
+    skipped = sorted(set(files) - set(dicoms or arrays))
+    slices = _read_dicoms(dicoms, root, skipped) if dicoms else _read_arrays(arrays, root)
+    if not slices:
+        raise FileError(f"{root} holds no CT slices as DICOM, .npy or TIFF")
+    if skipped:
+        names = ", ".join(file.name for file in skipped[:5]) + ", ..." * (len(skipped) > 5)
+        _notice(f"skipped {len(skipped)} file(s) in {root} that are not its CT slices: {names}")
+    shapes = Counter(plane.shape for _, plane in slices)
+    if len(shapes) > 1:
+        sizes = ", ".join(
+            f"{count} of {rows} x {columns}" for (rows, columns), count in shapes.items()
+        )
+        raise FileError(f"the slices in {root} must have one size, got {sizes}")
+    return torch.from_numpy(np.stack([plane for _, plane in slices])), [name for name, _ in slices]
+
+
+def read_slices(path: PathLike) -> Tensor:
+    """(slices, H, W) in HU, as float32, from DICOM, .npy or TIFF: a file, or a folder at any depth.
+
+    Slices come in order of position, series by series. Padding, and all else below -1000 HU,
+    becomes air. Other files in a folder are skipped with a warning; a damaged slice is an error.
+    """
+    return read_patients(path)[0]

@@ -1,0 +1,120 @@
+"""Image quality. Each score takes (..., H, W) and gives one float64 value for each image."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from . import _checks
+from ._extras import require
+
+__all__ = ["fsim", "mtf", "nmse", "nps", "psnr", "ssim"]
+
+
+def _images(name: str, images: Tensor) -> Tensor:
+    _checks.float_tensor(name, images)
+    if images.ndim < 2:
+        raise ValueError(f"{name} must have shape (..., H, W), got {tuple(images.shape)}")
+    return images.detach().cpu().double()
+
+
+def _pair(image: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+    image, truth = _images("image", image), _images("truth", truth)
+    if image.shape != truth.shape:
+        raise ValueError(
+            f"image and truth need one shape, got {tuple(image.shape)} and {tuple(truth.shape)}"
+        )
+    if (truth.amax((-2, -1)) <= 0).any():
+        raise ValueError("truth must be attenuation with a positive maximum, got an image without")
+    return image, truth
+
+
+def _each(score: Callable[[Any, Any], float], image: Tensor, truth: Tensor) -> Tensor:
+    """Score each pair as NumPy arrays, scaled so that the truth's maximum is 1."""
+    image, truth = _pair(image, truth)
+    peak = truth.amax((-2, -1), keepdim=True)
+    stacks = ((x / peak).reshape(-1, *x.shape[-2:]).numpy() for x in (image, truth))
+    scores = [score(*pair) for pair in zip(*stacks, strict=True)]
+    return torch.tensor(scores, dtype=torch.float64).reshape(truth.shape[:-2])
+
+
+def psnr(image: Tensor, truth: Tensor) -> Tensor:
+    """In dB, with each truth's maximum as the peak."""
+    image, truth = _pair(image, truth)
+    return 10 * torch.log10(truth.amax((-2, -1)) ** 2 / (image - truth).square().mean((-2, -1)))
+
+
+def nmse(image: Tensor, truth: Tensor) -> Tensor:
+    """The paper's NMSE, which is not squared: ‖image - truth‖ / ‖truth‖."""
+    image, truth = _pair(image, truth)
+    return ((image - truth).square().sum((-2, -1)) / truth.square().sum((-2, -1))).sqrt()
+
+
+def ssim(image: Tensor, truth: Tensor) -> Tensor:
+    """scikit-image's SSIM with a Gaussian window, over a range from 0 to the truth's maximum."""
+    similarity = require("skimage.metrics", "metrics").structural_similarity
+    options = {"data_range": 1.0, "gaussian_weights": True, "use_sample_covariance": False}
+    return _each(lambda a, b: similarity(a, b, **options), image, truth)
+
+
+def fsim(image: Tensor, truth: Tensor) -> Tensor:
+    """Feature similarity (Zhang, Zhang, Mou and Zhang, 2011), on phasepack's phase congruency."""
+    with warnings.catch_warnings():
+        warnings.simplefilter("ignore")  # it recommends an FFT library when imported
+        congruency = require("phasepack", "metrics").phasecong
+    scharr = require("skimage.filters", "metrics").scharr
+    shrink = require("skimage.transform", "metrics").downscale_local_mean
+
+    def features(picture: Any) -> tuple[Any, Any]:
+        picture = 255 * shrink(picture, max(1, round(min(picture.shape) / 256)))
+        with np.errstate(invalid="ignore", divide="ignore"):
+            results = congruency(
+                picture, nscale=4, norient=4, minWaveLength=6, mult=2, sigmaOnf=0.55
+            )
+        amplitudes = np.abs(np.array(results[5])).sum(axis=1)
+        phase = (np.nan_to_num(results[4]) * amplitudes).sum(axis=0) / (
+            amplitudes.sum(axis=0) + 1e-4
+        )
+        return phase, 2**0.5 * scharr(picture, mode="constant")  # skimage divides by √2
+
+    def score(picture: Any, reference: Any) -> float:
+        phases, slopes = zip(features(picture), features(reference), strict=True)
+        alike = [
+            (2 * a * b + t) / (a**2 + b**2 + t) for (a, b), t in ((phases, 0.85), (slopes, 160))
+        ]
+        return float(np.average(alike[0] * alike[1], weights=np.maximum(*phases) + 1e-12))
+
+    return _each(score, image, truth)
+
+
+def _radial_mean(spectra: Tensor, pixel_size: float) -> tuple[Tensor, Tensor]:
+    """The mean over all spectra, in rings from zero to the Nyquist frequency."""
+    side = min(spectra.shape[-2:])
+    rows, columns = (torch.fft.fftfreq(n, dtype=torch.float64) for n in spectra.shape[-2:])
+    ring = (torch.hypot(rows[:, None], columns) * side).round().long().flatten()
+    means = torch.bincount(ring, spectra.reshape(-1, len(ring)).mean(0)) / torch.bincount(ring)
+    frequencies = torch.fft.rfftfreq(side, pixel_size, dtype=torch.float64)
+    return frequencies, means[: len(frequencies)]
+
+
+def mtf(point_responses: Tensor, pixel_size: float) -> tuple[Tensor, Tensor]:
+    """(cycles per unit length, modulation), from patches that each hold the image of one point.
+
+    Subtract the background first. The curve is averaged over directions, and is 1 at zero.
+    """
+    spectra = torch.fft.fft2(_images("point_responses", point_responses)).abs()
+    frequencies, values = _radial_mean(spectra, _checks.number("pixel_size", pixel_size, True))
+    return frequencies, values / values[0]
+
+
+def nps(noise: Tensor, pixel_size: float) -> tuple[Tensor, Tensor]:
+    """(cycles per unit length, noise power), from patches of noise; each loses its mean.
+
+    The curve is averaged over directions. Over the frequency plane it integrates to the variance.
+    """
+    noise, pixel_size = _images("noise", noise), _checks.number("pixel_size", pixel_size, True)
+    spectra = torch.fft.fft2(noise - noise.mean((-2, -1), keepdim=True), norm="ortho")
+    return _radial_mean((spectra.abs() * pixel_size) ** 2, pixel_size)

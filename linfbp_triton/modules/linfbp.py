@@ -1,0 +1,162 @@
+"""LInFBP: filter, coefficient network, backprojection."""
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from ..bases import NAMED, Basis, FourierBasis, LinearBasis
+from ..filters import check_filter, filter_in_full_precision, warn_of_coverage
+from ..geometry.base import Geometry, check_geometry
+from ..geometry.subviews import subview_geometry
+from ..ops.backends import BACKENDS
+from ..ops.constants import constant
+from ..ops.functional import backproject, check_sinogram, result_dtype
+from .network import CoefficientNetwork
+from .subviews import interpolate_rows, to_rows
+
+MOST_SUBVIEWS = 64
+_DEFAULT_VIEW_REACH = 8
+
+
+class LearnedBackprojection(nn.Module):
+    """Backprojection with learned interpolation: filtered (..., views, bins) -> (..., H, W).
+
+    The coefficients are those of linear interpolation plus the output of `network`, so an
+    untrained layer equals `backproject`. With `subviews` > 1 it also interpolates between views,
+    linearly at first, and backprojects that many for each measured one.
+
+    `network` maps (N, 1, views, bins) to (N, subviews · C, views, bins). Its input is scaled to a
+    root mean square of 1 for each slice, which makes it blind to the length unit. `k` applies
+    only to a named basis. Assign to `geom` to use the weights on another scan.
+    """
+
+    def __init__(
+        self,
+        geom: Geometry,
+        basis: str | Basis = "linear",
+        k: int = 2,
+        *,
+        ensemble: bool = True,
+        subviews: int = 1,
+        network: nn.Module | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        if not isinstance(basis, Basis):
+            named = _checks.choice("basis", basis, NAMED)
+            basis = LinearBasis(k) if named == "linear" else FourierBasis(k)
+        self.basis, self.ensemble = basis, bool(ensemble)
+        self.subviews = _checks.integer("subviews", subviews, 1, MOST_SUBVIEWS)
+        self.backend = _checks.choice("backend", backend, BACKENDS)
+        if network is None:
+            outputs = self.subviews * basis.n_functions
+            network = (
+                CoefficientNetwork(outputs, hidden=24, layers=4, kernel_size=(3, 5))
+                if self.subviews > 1
+                else CoefficientNetwork(outputs)
+            )
+        elif not isinstance(network, nn.Module):
+            raise TypeError(f"network must be an nn.Module, got {type(network).__name__}")
+        self.network = network
+        self.plain_coeffs: Tensor
+        plain = torch.tensor(basis._constant())[:, None, None]
+        self.register_buffer("plain_coeffs", plain, persistent=False)
+        # A network that looks across views needs them in order, and continued past the ends.
+        reach = getattr(network, "view_reach", _DEFAULT_VIEW_REACH if self.subviews > 1 else 0)
+        self._halo = max(_checks.integer("view_reach", reach, 0), int(self.subviews > 1))
+        self.geom = geom
+
+    @property
+    def geom(self) -> Geometry:
+        return self._geom
+
+    @geom.setter
+    def geom(self, geom: Geometry) -> None:
+        check_geometry(geom)
+        self._fine_geom = subview_geometry(geom, self.subviews) if self._halo else geom
+        self._geom = geom
+
+    def _correction(self, rows: Tensor, scale: Tensor) -> Tensor:
+        """The network's part of the coefficients: (N, C, sub-views, bins)."""
+        weight = next(self.network.parameters(), rows)
+        output = self.network((rows[:, None] / scale).to(weight.dtype))
+        expected = (rows.shape[0], self.subviews * self.basis.n_functions, *rows.shape[1:])
+        if output.shape != expected:
+            raise ValueError(
+                f"network must return (N, subviews · C, views, bins) = {expected}, got "
+                f"{tuple(output.shape)}"
+            )
+        output = output[:, :, self._halo : rows.shape[1] - self._halo].to(rows.dtype)
+        by_subview = output.unflatten(1, (self.basis.n_functions, self.subviews))
+        return by_subview.transpose(2, 3).flatten(2, 3) * scale
+
+    def forward(self, filtered: Tensor) -> Tensor:
+        geom, fine, halo = self._geom, self._fine_geom, self._halo
+        check_sinogram(filtered, geom, "filtered")
+        plain = rows = filtered.reshape(-1, *geom.sinogram_shape).to(
+            torch.promote_types(filtered.dtype, torch.float32)
+        )
+        if halo:
+            rows = to_rows(rows, geom, fine.n_views // self.subviews, halo)
+            plain = interpolate_rows(rows, geom, self.subviews, halo)
+        measured = rows[:, None, halo : rows.shape[1] - halo]
+        power = measured.square().mean((2, 3), keepdim=True)
+        scale = power.clamp(min=torch.finfo(power.dtype).tiny).sqrt()
+        coeffs = torch.addcmul(
+            self._correction(rows, scale), plain[:, None], self.plain_coeffs.to(rows.dtype)
+        )
+        if halo:
+            coeffs = coeffs * constant("parallel_redundancy", fine, coeffs)
+        image = backproject(coeffs, fine, self.basis, ensemble=self.ensemble, backend=self.backend)
+        return image.reshape(*filtered.shape[:-2], *geom.image_shape).to(result_dtype(filtered))
+
+    def extra_repr(self) -> str:
+        return f"{self.geom!r}, {self.basis!r}, ensemble={self.ensemble}, subviews={self.subviews}"
+
+
+class LInFBP(nn.Module):
+    """FBP with learned interpolation: sinogram (..., views, bins) -> image (..., H, W).
+
+    `basis` is "linear" for L-LInFBP or "fourier" for F-LInFBP. `filter` is as in `filter_sinogram`;
+    an `nn.Parameter` is trained with the rest. All other arguments go to `LearnedBackprojection`,
+    which is the attribute `backprojection`.
+    """
+
+    def __init__(
+        self,
+        geom: Geometry,
+        basis: str | Basis = "linear",
+        k: int = 2,
+        *,
+        filter: str | Tensor = "ramp",
+        ensemble: bool = True,
+        subviews: int = 1,
+        network: nn.Module | None = None,
+        backend: str = "auto",
+    ) -> None:
+        super().__init__()
+        check_filter(filter)
+        self.filter: str | Tensor
+        if isinstance(filter, str | nn.Parameter):
+            self.filter = filter
+        elif filter.requires_grad:
+            raise ValueError("a learnable filter must be an nn.Parameter, got a plain tensor")
+        else:
+            self.register_buffer("filter", filter)
+        self.backprojection = LearnedBackprojection(
+            geom, basis, k, ensemble=ensemble, subviews=subviews, network=network, backend=backend
+        )
+
+    @property
+    def geom(self) -> Geometry:
+        return self.backprojection.geom
+
+    @geom.setter
+    def geom(self, geom: Geometry) -> None:
+        self.backprojection.geom = geom
+
+    def forward(self, sinogram: Tensor) -> Tensor:
+        filtered = filter_in_full_precision(sinogram, self.geom, self.filter)
+        warn_of_coverage(self.geom)
+        image: Tensor = self.backprojection(filtered)
+        return image.to(result_dtype(sinogram))

@@ -1,0 +1,169 @@
+"""The training loop."""
+
+import math
+from collections.abc import Collection, Sequence
+from dataclasses import asdict, dataclass
+from pathlib import Path
+
+import torch
+from torch import Tensor, nn
+
+from .. import _checks
+from .._atomic import PathLike
+from .._distributed import process_group
+from .._extras import require
+from ..metrics import psnr
+from ..simulation import simulate_low_dose
+from .recipe import FAST, Recipe, learning_rate, loss, make_optimizer
+from .resume import restore_run, save_run
+from .sampling import draw, split_by_patient
+
+
+@dataclass(frozen=True)
+class Report:
+    """After `step` steps: the mean loss since the last report, and the held-out PSNR if any."""
+
+    step: int
+    loss: float
+    validation_psnr: float | None
+
+
+def _check_data(sinograms: Tensor, images: Tensor, patients: Sequence[str]) -> None:
+    for name, stack in (("sinograms", sinograms), ("images", images)):
+        _checks.float_tensor(name, stack)
+        if stack.ndim != 3 or len(stack) == 0:
+            raise ValueError(
+                f"{name} must be a stack of 2-D slices, got shape {tuple(stack.shape)}"
+            )
+        for index, plane in enumerate(stack):
+            if not plane.isfinite().all():
+                raise ValueError(f"{name} must be finite, got NaN or infinity in slice {index}")
+            if stack is images and plane.max() <= 0:
+                raise ValueError(f"images must hold attenuation, got none above 0 in slice {index}")
+    if not len(sinograms) == len(images) == len(patients):
+        raise ValueError(
+            "each slice needs a sinogram, an image and a patient, got "
+            f"{len(sinograms)}, {len(images)} and {len(patients)}"
+        )
+
+
+def train(
+    model: nn.Module,
+    sinograms: Tensor,
+    images: Tensor,
+    *,
+    patients: Sequence[str] | None = None,
+    validation: float | Collection[str] = 0.2,
+    recipe: Recipe = FAST,
+    photons: float | None = None,
+    checkpoint: PathLike | None = None,
+    resume: bool = False,
+    overwrite: bool = False,
+    report_every: int = 100,
+    seed: int = 0,
+    progress: bool = True,
+) -> list[Report]:
+    """Train any module from sinograms (N, views, bins) to images (N, H, W), in place.
+
+    `patients` names each slice's patient, and `validation` is the share of the patients to hold
+    out, or their names. One patient, or no names, means no validation. With `photons`, every step
+    draws new low-dose noise. Each report also writes `checkpoint`, which must be a new file unless
+    `resume` continues it or `overwrite` replaces it. Under `torchrun` the processes share batches.
+    """
+    names = [""] * len(images) if patients is None else [str(name) for name in patients]
+    _check_data(sinograms, images, names)
+    if not isinstance(recipe, Recipe):
+        raise TypeError(f"recipe must be a Recipe, such as FAST or PAPER, got {recipe!r}")
+    _checks.integer("report_every", report_every)
+    _checks.integer("seed", seed, 0, 2**31)
+    exists = checkpoint is not None and Path(checkpoint).exists()
+    if resume and checkpoint is None:
+        raise ValueError("resume=True needs the path of a checkpoint, got None")
+    if exists and not (resume or overwrite):
+        raise FileExistsError(f"{checkpoint} exists; pass resume=True or overwrite=True")
+    fitted, held_out = split_by_patient(names, validation, seed)
+    groups = [fitted]
+    if recipe.balance_patients:
+        groups = [
+            [k for k in fitted if names[k] == name] for name in sorted({names[k] for k in fitted})
+        ]
+    optimizer = make_optimizer(recipe, model.parameters())
+    device = next(model.parameters()).device
+
+    def measured(index: int, noise_number: int) -> Tensor:
+        sinogram = sinograms[index]
+        if photons is not None:
+            # The CPU generator keeps 32 bits of a seed; an odd factor keeps runs apart within them.
+            noise_seed = (noise_number + 2654435761 * (seed + 1)) % 2**32
+            sinogram = simulate_low_dose(sinogram, photons, seed=noise_seed)
+        return sinogram.to(device)
+
+    @torch.no_grad()
+    def validate() -> float | None:
+        model.eval()
+        scores = [psnr(model(measured(k, -1 - k)[None])[0], images[k]) for k in held_out]
+        return float(torch.stack(scores).mean()) if scores else None
+
+    with process_group(device) as (rank, processes):
+        batch_size = recipe.batch_size or processes
+        if batch_size % processes:
+            raise ValueError(
+                f"batch_size must be a multiple of {processes} processes, got {batch_size}"
+            )
+        steps = (
+            math.ceil(recipe.epochs * len(fitted) / batch_size) if recipe.epochs else recipe.steps
+        )
+        settings = asdict(recipe) | {
+            "batch_size": batch_size,
+            "photons": photons,
+            "seed": seed,
+            "slices": len(images),
+            "held_out": held_out,
+        }
+        reports = []
+        if checkpoint is not None and exists and resume:
+            reports = [Report(**row) for row in restore_run(checkpoint, model, optimizer, settings)]
+        shared = nn.parallel.DistributedDataParallel(model) if processes > 1 else model
+        done = reports[-1].step if reports else 0
+        bar = None
+        if progress and rank == 0:
+            bar = require("tqdm.auto", "train").tqdm(total=steps, initial=done, unit="step")
+
+        losses = []
+        for step in range(done, steps):
+            numbers = range(step * batch_size + rank, (step + 1) * batch_size, processes)
+            chosen = [draw(groups, number, seed) for number in numbers]
+            shared.train()
+            result = shared(torch.stack(list(map(measured, chosen, numbers))))
+            if result.shape != (len(chosen), *images.shape[1:]):
+                raise ValueError(
+                    f"images must have the model's output shape, {tuple(result.shape[1:])}, "
+                    f"got {tuple(images.shape[1:])}"
+                )
+            value = loss(recipe, result, images[chosen].to(device))
+            optimizer.zero_grad()
+            value.backward()
+            optimizer.param_groups[0]["lr"] = learning_rate(recipe, step, steps)
+            optimizer.step()
+            losses.append(value.detach())
+            if bar is not None:
+                bar.update()
+            if (step + 1) % report_every and step + 1 < steps:
+                continue
+
+            mean_loss, losses = torch.stack(losses).mean() / processes, []
+            if processes > 1:
+                torch.distributed.all_reduce(mean_loss)
+            if not all(values.isfinite().all() for values in (mean_loss, *model.parameters())):
+                raise FloatingPointError(
+                    f"training diverged by step {step + 1}; lower the learning rate"
+                )
+            reports.append(Report(step + 1, float(mean_loss), validate()))
+            if bar is not None and held_out:
+                bar.set_postfix_str(f"validation {reports[-1].validation_psnr:.2f} dB")
+            if checkpoint is not None and rank == 0:
+                save_run(checkpoint, model, optimizer, settings, [asdict(row) for row in reports])
+        if bar is not None:
+            bar.close()
+    model.eval()
+    return reports

@@ -1,0 +1,77 @@
+"""How to train: the optimizer, its schedule and the loss."""
+
+import math
+from collections.abc import Iterable
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from .. import _checks
+
+
+@dataclass(frozen=True, kw_only=True)
+class Recipe:
+    """Settings for `train`. Change them with `dataclasses.replace(FAST, steps=600)`.
+
+    `epochs`, if given, replaces `steps`. `batch_size` counts the slices of all processes, and is
+    one for each by default. With `balance_patients`, every patient is drawn equally often.
+    """
+
+    steps: int = 300
+    epochs: int | None = None
+    batch_size: int | None = None
+    optimizer: str = "adam"
+    learning_rate: float = 1e-2
+    one_cycle: bool = True
+    log_loss: bool = True
+    gdl_weight: float = 0.0
+    balance_patients: bool = True
+
+    def __post_init__(self) -> None:
+        _checks.integer("steps", self.steps)
+        for name in ("epochs", "batch_size"):
+            if getattr(self, name) is not None:
+                _checks.integer(name, getattr(self, name))
+        _checks.choice("optimizer", self.optimizer, ("adam", "rmsprop"))
+        _checks.number("learning_rate", self.learning_rate, positive=True)
+        if _checks.number("gdl_weight", self.gdl_weight) < 0:
+            raise ValueError(f"gdl_weight must not be negative, got {self.gdl_weight}")
+
+
+FAST = Recipe()
+PAPER = Recipe(
+    epochs=100,
+    optimizer="rmsprop",
+    learning_rate=2e-5,
+    one_cycle=False,
+    log_loss=False,
+    balance_patients=False,
+)
+
+
+def make_optimizer(recipe: Recipe, parameters: Iterable[Tensor]) -> torch.optim.Optimizer:
+    if recipe.optimizer == "rmsprop":
+        return torch.optim.RMSprop(parameters, recipe.learning_rate, momentum=0.9)
+    return torch.optim.Adam(parameters, recipe.learning_rate, betas=(0.9, 0.99))
+
+
+def learning_rate(recipe: Recipe, step: int, steps: int) -> float:
+    """A function of the step alone, so that a resumed run needs no scheduler state."""
+    if not recipe.one_cycle:
+        return recipe.learning_rate
+    progress, warm_up = (step + 0.5) / steps, 0.1
+    if progress < warm_up:
+        return recipe.learning_rate * progress / warm_up
+    return recipe.learning_rate * math.cos(math.pi / 2 * (progress - warm_up) / (1 - warm_up)) ** 2
+
+
+def loss(recipe: Recipe, image: Tensor, truth: Tensor) -> Tensor:
+    """MSE plus the L1 distance of image gradients (GDL), in units of each truth's maximum."""
+    error = (image - truth) / truth.amax((-2, -1), keepdim=True)
+    by_slice = error.square().mean((-2, -1))
+    if recipe.gdl_weight:
+        gdl = sum(error.diff(dim=axis).abs().mean((-2, -1)) for axis in (-2, -1))
+        by_slice = by_slice + recipe.gdl_weight * gdl
+    # The mean logarithm of the MSE is the mean PSNR, and weighs easy and hard slices alike.
+    return ((by_slice + 1e-20).log() if recipe.log_loss else by_slice).mean()

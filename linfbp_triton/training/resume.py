@@ -1,0 +1,49 @@
+"""Store a run with its optimizer, and pick it up again."""
+
+import json
+from collections import defaultdict
+from typing import Any
+
+from torch import Tensor, nn
+from torch.optim import Optimizer
+
+from .._atomic import PathLike
+from ..modules import checkpoint
+
+
+def save_run(
+    path: PathLike,
+    model: nn.Module,
+    optimizer: Optimizer,
+    settings: dict[str, Any],
+    reports: list[dict[str, Any]],
+) -> None:
+    moments = {
+        f"{index}.{name}": value
+        for index, state in optimizer.state_dict()["state"].items()
+        for name, value in state.items()
+    }
+    checkpoint.write(path, model, {"settings": settings, "reports": reports}, moments)
+
+
+def restore_run(
+    path: PathLike, model: nn.Module, optimizer: Optimizer, settings: dict[str, Any]
+) -> list[dict[str, Any]]:
+    """Load the weights and the optimizer, and return the reports so far."""
+    header, weights, moments = checkpoint.read(path)
+    if header["training"] is None:
+        raise ValueError(f"{path} holds a model without a training run, so there is none to resume")
+    stored = header["training"]["settings"] | (header["model"] or {})
+    wanted = json.loads(json.dumps(settings | (checkpoint.describe(model) or {})))
+    for name, value in stored.items():
+        if wanted.get(name) != value:
+            raise ValueError(
+                f"to resume {path}, {name} must stay {value!r:.200}, got {wanted.get(name)!r:.200}"
+            )
+    model.load_state_dict(weights)
+    state: dict[int, dict[str, Tensor]] = defaultdict(dict)
+    for key, value in moments.items():
+        index, name = key.split(".")
+        state[int(index)][name] = value
+    optimizer.load_state_dict(optimizer.state_dict() | {"state": dict(state)})
+    return list(header["training"]["reports"])
