@@ -1,0 +1,54 @@
+"""The `linfbp` command. Its flags are public; these modules are not."""
+
+import signal
+import sys
+import warnings
+from collections.abc import Sequence
+from typing import Any
+
+from .._extras import require
+
+
+def _say(kind: str, message: object) -> None:
+    print(f"{kind}: {' '.join(str(message).split())}", file=sys.stderr)
+
+
+def _notice(message: object, *_: Any, **__: Any) -> None:
+    _say("notice", message)
+
+
+def _run(arguments: Sequence[str] | None) -> None:
+    typer = require("typer", "cli")
+    from . import check, demo, evaluate, reconstruct, simulate, train
+
+    app = typer.Typer(
+        help="CT reconstruction with learned interpolation.",
+        no_args_is_help=True,
+        add_completion=False,
+        pretty_exceptions_enable=False,
+        rich_markup_mode=None,
+    )
+    for command in (
+        demo.demo,
+        reconstruct.reconstruct,
+        simulate.simulate,
+        train.train,
+        evaluate.evaluate,
+        check.check,
+    ):
+        app.command()(command)
+    app(arguments, prog_name="linfbp")
+
+
+def main(arguments: Sequence[str] | None = None) -> None:
+    # Unwind on SIGTERM too, so that no half-written file stays behind.
+    previous = signal.signal(signal.SIGTERM, lambda number, _: sys.exit(128 + number))
+    try:
+        with warnings.catch_warnings():
+            warnings.showwarning = _notice
+            _run(arguments)
+    except (ValueError, TypeError, OSError, ImportError, FloatingPointError, MemoryError) as error:
+        _say("error", error)
+        sys.exit(1)
+    finally:
+        signal.signal(signal.SIGTERM, previous)

@@ -1,0 +1,93 @@
+"""`linfbp check`."""
+
+import os
+import platform
+from collections.abc import Callable, Iterator
+from functools import partial
+from importlib import metadata
+
+import torch
+from torch import Tensor
+
+from .. import __version__
+from ..bases import FourierBasis, LinearBasis
+from ..geometry.base import Geometry
+from ..ops.functional import backproject, backproject_adjoint, project, project_adjoint
+from ..phantom import standard_geometry
+from .timing import timed
+
+_TOLERANCE = 2e-4  # white noise in float32, whose steep slopes magnify a position's rounding
+
+
+def _version(package: str) -> str:
+    try:
+        return metadata.version(package)
+    except metadata.PackageNotFoundError:
+        return "not installed"
+
+
+def _setups() -> Iterator[tuple[str, str, Geometry]]:
+    """(backend, device, geometry): a size that each can do, with its reference, in seconds."""
+    yield "cpu", "cpu", standard_geometry(74, 128)
+    if _version("triton") == "not installed":
+        print("triton: not checked, as it is not installed")
+    elif os.environ.get("TRITON_INTERPRET") == "1":
+        yield "triton", "cpu", standard_geometry(3, 8)
+    elif torch.cuda.is_available():
+        for index in range(torch.cuda.device_count()):
+            print(f"cuda:{index} is {torch.cuda.get_device_name(index)}")
+            yield "triton", f"cuda:{index}", standard_geometry()
+    else:
+        print(
+            "triton: not checked, as there is no GPU; TRITON_INTERPRET=1 runs it slowly on the CPU"
+        )
+
+
+def _calls(
+    geom: Geometry, device: str, batch: int
+) -> Iterator[tuple[str, Callable[..., Tensor], Tensor]]:
+    generator = torch.Generator().manual_seed(0)
+
+    def noise(*shape: int) -> Tensor:
+        return torch.randn(batch, *shape, generator=generator).to(device)
+
+    image = noise(*geom.image_shape)
+    for basis in (LinearBasis(2), FourierBasis(1)):
+        coeffs = noise(basis.n_functions, *geom.sinogram_shape)
+        yield f"backproject {basis}", partial(backproject, geom=geom, basis=basis), coeffs
+        yield (
+            f"backproject_adjoint {basis}",
+            partial(backproject_adjoint, geom=geom, basis=basis),
+            image,
+        )
+    yield "project", partial(project, geom=geom), image
+    yield "project_adjoint", partial(project_adjoint, geom=geom), noise(*geom.sinogram_shape)
+
+
+def check() -> None:
+    """Compare each backend on this machine with the reference. Paste this into a bug report."""
+    print(f"linfbp_triton {__version__}, Python {platform.python_version()}, {platform.platform()}")
+    print(
+        ", ".join(
+            f"{name} {_version(name)}" for name in ("torch", "triton", "numba", "llvmlite", "numpy")
+        )
+    )
+    print(f"{torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}")
+    failures = 0
+    for backend, device, geom in _setups():
+        for batch in (1,) if device == "cpu" else (1, 4):
+            print(
+                f"\n{backend} on {device}: batch {batch}, {geom.image_shape}, {geom.n_views} views"
+            )
+            for name, call, x in _calls(geom, device, batch):
+                try:
+                    result, milliseconds = timed(partial(call, x, backend=backend))
+                    expected = call(x.double(), backend="reference")
+                    error = float((result - expected).norm() / expected.norm())
+                    outcome = f"error {error:.1e} {milliseconds:9.2f} ms"
+                except Exception as problem:  # a report must go on to the other kernels
+                    error, outcome = float("nan"), repr(problem)
+                failures += not error <= _TOLERANCE
+                print(f"  {name:<37}{outcome}  {'ok' if error <= _TOLERANCE else 'FAILED'}")
+    if failures:
+        raise SystemExit(f"error: {failures} checks failed")

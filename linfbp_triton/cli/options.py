@@ -1,0 +1,46 @@
+"""Options and checks that several commands share."""
+
+from collections.abc import Iterable, Sequence
+from pathlib import Path
+from typing import Annotated, Any
+
+from typer import Option
+
+from .._extras import require
+from ..geometry.base import Geometry
+from ..modules.checkpoint import load_checkpoint
+from ..modules.linfbp import LInFBP
+from ..modules.pretrained import DOSES, load_pretrained
+
+Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output files.")]
+Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]
+GeometryFile = Annotated[Path | None, Option(help="A TOML geometry file.")]
+Seed = Annotated[int, Option(min=0, help="Seeds every random choice.")]
+MODEL_HELP = "A checkpoint, or a shipped model: pretrained or pretrained-low (for low dose)."
+
+
+def check_output(
+    path: Path, overwrite: bool, suffixes: Sequence[str] = (), source: Path | None = None
+) -> None:
+    """Refuse before any work is done."""
+    if suffixes and path.suffix.lower() not in suffixes:
+        raise ValueError(f"the output must end in {' or '.join(suffixes)}, got {path}")
+    if path.is_dir():
+        raise IsADirectoryError(f"the output must be a file, got the folder {path}")
+    if source is not None and path.resolve() == source.resolve():
+        raise ValueError(f"the output must not be the input, got {path} for both")
+    if path.exists() and not overwrite:
+        raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
+
+
+def load_model(name: str, geom: Geometry) -> LInFBP:
+    shipped = dict(zip(("pretrained", "pretrained-low"), DOSES, strict=True))
+    return (
+        load_pretrained(geom, dose=shipped[name])
+        if name in shipped
+        else load_checkpoint(name, geom)
+    )
+
+
+def progress_bar(items: Iterable[Any] | None = None, **options: Any) -> Any:
+    return require("tqdm", "cli").tqdm(items, unit="slice", **options)

@@ -1,0 +1,46 @@
+"""The PNG files that commands write."""
+
+from collections.abc import Mapping
+from pathlib import Path
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from torch import Tensor
+
+from .._atomic import atomic_path
+from .._extras import require
+from ..metrics import psnr
+from ..simulation import attenuation_to_hu
+
+
+def save_preview(image: NDArray[Any], path: Path) -> None:
+    low, high = np.percentile(image, [0.5, 99.9])
+    with atomic_path(path) as partial:
+        require("matplotlib.image", "cli").imsave(
+            partial, image, vmin=low, vmax=high, cmap="gray", format="png"
+        )
+
+
+def save_comparison(truth: Tensor, results: Mapping[str, Tensor], path: Path) -> None:
+    """The truth and each result in one window, over each result's error."""
+    columns = 1 + len(results)
+    figure = require("matplotlib.figure", "cli").Figure((3.9 * columns, 8), layout="constrained")
+    axes = figure.subplots(2, columns, squeeze=False)
+    truth_hu = attenuation_to_hu(truth.cpu())
+    window = {"cmap": "gray", "vmin": -1000, "vmax": 600}
+    grey = axes[0, 0].imshow(truth_hu, **window)
+    axes[0, 0].set_title("Truth")
+    for (top, bottom), (name, image) in zip(axes.T[1:], results.items(), strict=True):
+        hu = attenuation_to_hu(image.cpu())
+        top.imshow(hu, **window)
+        top.set_title(f"{name}: {psnr(image, truth):.1f} dB")
+        error = bottom.imshow(hu - truth_hu, cmap="RdBu_r", vmin=-150, vmax=150)
+        bottom.set_title("Error")
+    for bar, label, height in ((grey, "HU", 0.62), (error, "Error in HU", 0.32)):
+        place = axes[1, 0].inset_axes((0.1, height, 0.8, 0.05))
+        figure.colorbar(bar, cax=place, orientation="horizontal", label=label)
+    for axis in axes.flat:
+        axis.set_axis_off()
+    with atomic_path(path) as partial:
+        figure.savefig(partial, dpi=110, format="png")

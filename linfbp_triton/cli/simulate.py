@@ -1,0 +1,53 @@
+"""`linfbp simulate`."""
+
+import dataclasses
+from pathlib import Path
+from typing import Annotated
+
+import torch
+from typer import Argument, Option
+
+from .._distributed import local_device
+from ..geometry.base import Geometry
+from ..io.dataset import Dataset, write_dataset
+from ..io.geometry import read_geometry
+from ..io.slices import read_patients
+from ..ops.functional import project
+from ..phantom import standard_geometry
+from ..simulation import hu_to_attenuation, simulate_low_dose
+from .options import Device, GeometryFile, Overwrite, Seed, check_output, progress_bar
+
+
+def simulate(
+    slices: Annotated[
+        Path, Argument(help="CT slices in HU: DICOM, .npy or TIFF, a file or a folder.")
+    ],
+    output: Annotated[Path, Argument(help="The data set to write, an .npz file.")],
+    geometry: GeometryFile = None,
+    views: Annotated[
+        int | None, Option(help="Views of the standard scanner.  [default: 290]")
+    ] = None,
+    photons: Annotated[
+        float | None, Option(help="Add the noise of this many photons a bin.")
+    ] = None,
+    seed: Seed = 0,
+    device: Device = "auto",
+    overwrite: Overwrite = False,
+) -> None:
+    """Scan slices into a data set for train and evaluate. Lengths are in millimetres."""
+    check_output(output, overwrite, [".npz"])
+    if geometry and views is not None:
+        raise ValueError("give --geometry or --views, not both")
+    geom: Geometry | None = read_geometry(geometry) if geometry else None
+    hu, patients = read_patients(slices)
+    images, place = hu_to_attenuation(hu), local_device(device)
+    if geom is None:
+        scanner = standard_geometry(290 if views is None else views, max(images.shape[1:]))
+        geom = dataclasses.replace(scanner, image_shape=(images.shape[1], images.shape[2]))
+    sinograms = torch.stack(
+        [project(image.to(place), geom).cpu() for image in progress_bar(images)]
+    )
+    if photons is not None:
+        sinograms = simulate_low_dose(sinograms, photons, seed=seed)
+    write_dataset(output, Dataset(sinograms, images, patients, geom, photons))
+    print(f"Wrote {output}: {len(images)} slices of {len(set(patients))} patients")
