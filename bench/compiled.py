@@ -1,0 +1,148 @@
+"""What the GPU compilers make of the Triton kernels. It needs no GPU, and is not a timing.
+
+python -m bench.compiled                  the table of docs/performance.md
+python -m bench.compiled --variants       compile the whole product of the kernels' constants
+"""
+
+import argparse
+import dataclasses
+import itertools
+import json
+from collections.abc import Callable, Iterator
+from functools import partial
+
+import torch
+
+import linfbp_triton as lf
+
+from .offline import (
+    ATOMICS,
+    FLOAT64,
+    LOADS,
+    SPECIAL,
+    TARGETS,
+    Launch,
+    compile_launches,
+    count,
+    read_machine_code,
+)
+from .tables import markdown
+
+FLAT = lf.standard_geometry()
+GEOMETRIES = (
+    FLAT,
+    dataclasses.replace(FLAT, detector="arc"),
+    lf.ParallelBeam(image_shape=(512, 512), pixel_size=1, angles=290, n_bins=736, bin_width=1),
+)
+CUSTOM = lf.CustomBasis(lambda tau: [1, tau, tau.abs() ** 3])
+BASES = (lf.LinearBasis(0), lf.LinearBasis(2), lf.FourierBasis(1), CUSTOM)
+# An instruction that a kernel's inner loop issues a known number of times at each step, from which
+# to tell how far the compiler has unrolled it. The first two hold for a flat fan.
+_STEP_MARKS = {
+    "backproject": (r"MUFU\.RCP|v_rsq", 1),
+    "backproject_adjoint": (r"MUFU\.RCP|v_rsq", 1),
+    "project": (r"LDG|(global|buffer)_load", 2),
+    "project_adjoint": (r"FSETP|v_cmp_\w+_f32", 1),
+}
+
+
+def operator_call(
+    name: str,
+    geom: lf.Geometry,
+    basis: lf.Basis,
+    batch: int,
+    dtype: torch.dtype = torch.float32,
+    ensemble: bool = True,
+) -> Callable[[], object]:
+    shape = {
+        "backproject": (basis.n_functions, *geom.sinogram_shape),
+        "project_adjoint": geom.sinogram_shape,
+    }.get(name, geom.image_shape)
+    options = {"basis": basis, "ensemble": ensemble} if name.startswith("back") else {}
+    return partial(
+        getattr(lf, name),
+        torch.empty(batch, *shape, dtype=dtype),
+        geom,
+        backend="triton",
+        **options,
+    )
+
+
+def figures(launch: Launch) -> dict[str, object]:
+    machine = read_machine_code(launch.compiled)
+    row: dict[str, object] = {
+        "Kernel": launch.name,
+        "Programs": launch.programs,
+        "Registers": machine.registers,
+        "Spills": machine.spilled_bytes,
+        "float64": count(machine.everything, FLOAT64),
+        "Atomics": count(machine.everything, ATOMICS),
+    }
+    mark, a_step = _STEP_MARKS.get(launch.name, ("$", 1))
+    updates = count(machine.inner_loop, mark) / a_step * launch.options["SLICES"]
+    for column, pattern in (("Instructions", ""), ("Loads", LOADS), ("Special", SPECIAL)):
+        row[column] = round(count(machine.inner_loop, pattern) / updates, 2) if updates else ""
+    return row
+
+
+def table_rows(target: str) -> Iterator[dict[str, object]]:
+    k0, k2 = lf.LinearBasis(0), lf.LinearBasis(2)
+    cases = [("backproject", basis, batch) for basis in (k0, k2) for batch in (1, 4)]
+    cases += [
+        ("backproject", basis, 1) for basis in (lf.LinearBasis(5), lf.FourierBasis(1), CUSTOM)
+    ]
+    cases += [(name, k2, batch) for name in list(_STEP_MARKS)[1:] for batch in (1, 4)]
+    seen = set()
+    for name, basis, batch in cases:
+        for launch in compile_launches(operator_call(name, FLAT, basis, batch), target):
+            if launch.compiled.hash not in seen:
+                seen.add(launch.compiled.hash)
+                label = "custom" if basis is CUSTOM else repr(basis)
+                yield {
+                    "Target": target,
+                    "Basis": label * launch.name.startswith("back"),
+                    "Batch": batch,
+                } | figures(launch)
+
+
+def variant_rows(target: str, share: int, part: int) -> Iterator[dict[str, object]]:
+    """One in `share` of all combinations. A prime share steps through every value of each."""
+    settings = list(itertools.product(GEOMETRIES, (1, 4), (torch.float32, torch.float64)))
+    backprojections = itertools.product(
+        ("backproject", "backproject_adjoint"), settings, BASES, (True, False)
+    )
+    projections = itertools.product(("project", "project_adjoint"), settings, BASES[:1], (True,))
+    for name, (geom, batch, dtype), basis, ensemble in [*backprojections, *projections][
+        part % share :: share
+    ]:
+        for launch in compile_launches(
+            operator_call(name, geom, basis, batch, dtype, ensemble), target
+        ):
+            yield {
+                "Target": target,
+                "dtype": str(dtype),
+                "Constants": str(launch.options),
+            } | figures(launch)
+
+
+def main() -> None:
+    parser = argparse.ArgumentParser(
+        description=__doc__, formatter_class=argparse.RawTextHelpFormatter
+    )
+    parser.add_argument("--targets", nargs="+", choices=TARGETS, default=list(TARGETS))
+    parser.add_argument(
+        "--variants", type=int, nargs="?", const=1, metavar="N", help="or one in N of them"
+    )
+    parser.add_argument("--json", action="store_true")
+    options = parser.parse_args()
+    rows = []
+    for target in options.targets:
+        part = list(TARGETS).index(target)
+        rows += (
+            variant_rows(target, options.variants, part) if options.variants else table_rows(target)
+        )
+    print(json.dumps(rows) if options.json else markdown(rows))
+
+
+if __name__ == "__main__":
+    main()
