@@ -112,9 +112,9 @@ def variant_rows(target: str, share: int, part: int) -> Iterator[dict[str, objec
         ("backproject", "backproject_adjoint"), settings, BASES, (True, False)
     )
     projections = itertools.product(("project", "project_adjoint"), settings, BASES[:1], (True,))
-    for name, (geom, batch, dtype), basis, ensemble in [*backprojections, *projections][
-        part % share :: share
-    ]:
+    chosen = list(backprojections)[part % share :: share]
+    chosen += list(projections)[part % share :: min(share, 11)]
+    for name, (geom, batch, dtype), basis, ensemble in chosen:
         for launch in compile_launches(
             operator_call(name, geom, basis, batch, dtype, ensemble), target
         ):

@@ -59,7 +59,7 @@ def arguments(
     parser.add_argument("--test", type=Path, help="a folder of other patients' slices")
     parser.add_argument("--size", type=int, default=64, help="slices are resized to this side")
     parser.add_argument("--views", type=int, default=24)
-    parser.add_argument("--steps", type=int, default=60)
+    parser.add_argument("--steps", type=int, default=40)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
     parser.add_argument("--layers", nargs="+", choices=layers, default=layers)

@@ -8,7 +8,7 @@ from torch import Tensor, nn
 
 import linfbp_triton as lf
 
-ATOM_SIDE = 7
+ATOM_SIDE = 5
 
 
 class Stage(nn.Module):
@@ -32,7 +32,7 @@ class Stage(nn.Module):
 
 
 class DICDNet(nn.Module):
-    def __init__(self, geom: lf.Geometry, layer: str, atoms: int = 8, stages: int = 3) -> None:
+    def __init__(self, geom: lf.Geometry, layer: str, atoms: int = 8, stages: int = 2) -> None:
         super().__init__()
         self.geom = geom
         self.dictionary = nn.Parameter(torch.randn(1, atoms, ATOM_SIDE, ATOM_SIDE))
@@ -56,6 +56,6 @@ class DICDNet(nn.Module):
 if __name__ == "__main__":
     parser = arguments(__doc__)
     parser.add_argument("--atoms", type=int, default=8)
-    parser.add_argument("--stages", type=int, default=3)
+    parser.add_argument("--stages", type=int, default=2)
     options = parser.parse_args()
     compare(partial(DICDNet, atoms=options.atoms, stages=options.stages), options)

@@ -35,9 +35,8 @@ def fit_pieces(
         x, truth = probed[count]
         nodes = np.cos(np.pi * (np.arange(terms) + 0.5) / terms) / 2
         values = _sample(function, count, nodes).reshape(-1, terms)
-        fit: Floats = np.linalg.solve(np.vander(nodes, increasing=True), values.T).T.reshape(
-            -1, count, terms
-        )
+        solved = np.linalg.solve(np.vander(nodes, increasing=True), values.T)
+        fit = solved.T.reshape(-1, count, terms).astype(np.float64)
         largest = max(np.abs(truth).max(), np.finfo(float).tiny)
         fit[np.abs(fit) < 1e-14 * largest] = 0  # the kernels skip zeros
         error = float(np.abs(fit @ np.vander(x, terms, increasing=True).T - truth).max() / largest)

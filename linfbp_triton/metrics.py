@@ -13,6 +13,18 @@ from ._extras import require
 
 __all__ = ["fsim", "mtf", "nmse", "nps", "psnr", "ssim"]
 
+# FSIM's filter bank. It has no weighting by frequency spread, which this cut-off turns off, and its
+# noise threshold is the usual two deviations above the mean over 1.7, which this k gives.
+_FSIM_FILTERS = {
+    "nscale": 4,
+    "norient": 4,
+    "minWaveLength": 6,
+    "mult": 2,
+    "sigmaOnf": 0.55,
+    "cutOff": -5,
+    "k": 0.39,
+}
+
 
 def _images(name: str, images: Tensor) -> Tensor:
     _checks.float_tensor(name, images)
@@ -71,9 +83,7 @@ def fsim(image: Tensor, truth: Tensor) -> Tensor:
     def features(picture: Any) -> tuple[Any, Any]:
         picture = 255 * shrink(picture, max(1, round(min(picture.shape) / 256)))
         with np.errstate(invalid="ignore", divide="ignore"):
-            results = congruency(
-                picture, nscale=4, norient=4, minWaveLength=6, mult=2, sigmaOnf=0.55
-            )
+            results = congruency(picture, **_FSIM_FILTERS)
         amplitudes = np.abs(np.array(results[5])).sum(axis=1)
         phase = (np.nan_to_num(results[4]) * amplitudes).sum(axis=0) / (
             amplitudes.sum(axis=0) + 1e-4

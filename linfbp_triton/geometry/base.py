@@ -93,7 +93,7 @@ class Geometry:
             raise ValueError(
                 f"the image and the origin must lie in front of the source, but in view {view} "
                 f"the source is {frames.source_to_origin[view]:g} from the origin and the image "
-                f"is {height:g} x {width:g} around {self.image_center}; do the lengths share a unit?"
+                f"is {height:g} x {width:g} around {self.image_center}; check the length units"
             )
         if not np.abs(views).max() < 1e12:
             raise ValueError(

@@ -59,6 +59,8 @@ def _read_arrays(files: list[Path], root: Path) -> Labelled:
         if not np.isfinite(values).all():
             raise FileError(f"{file} must hold finite Hounsfield units, got NaN or infinity")
         slices += [(_owner(file, root), plane) for plane in np.maximum(values, AIR)]
+    if slices and min(plane.min() for _, plane in slices) >= 0:
+        _notice(f"{root} is read as Hounsfield units, but has no value below 0, where air would be")
     return slices
 
 

@@ -9,6 +9,7 @@ from typing import Any
 
 import torch
 import triton
+from triton.language import target_info
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
 
@@ -63,6 +64,11 @@ def launch(
     else:
         options |= {"BLOCK": blocks[0][0], "num_warps": blocks[0][1], "num_stages": 1}
     run(function, lambda meta: (programs(meta["BLOCK"]),), arguments, options)
+
+
+def all_registers() -> dict[str, int]:
+    """A launch option without which ptxas may spill a sum or two, to fit one more warp."""
+    return {"maxnreg": 255} if not INTERPRETED and target_info.is_cuda() else {}
 
 
 def slices_in_lanes(batch: int) -> tuple[int, int]:

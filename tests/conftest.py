@@ -1,0 +1,30 @@
+import os
+from pathlib import Path
+
+import pytest
+import torch
+from hypothesis import settings
+
+if not torch.cuda.is_available():
+    os.environ["TRITON_INTERPRET"] = "1"
+
+settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)
+settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _seeded_and_on_one_thread():
+    torch.manual_seed(0)
+    torch.set_num_threads(1)
+
+
+@pytest.fixture(scope="session")
+def data():
+    if "LINFBP_DATA" not in os.environ:
+        pytest.skip("needs the public CT data: set LINFBP_DATA to its folder")
+    return Path(os.environ["LINFBP_DATA"])
+
+
+@pytest.fixture(scope="session")
+def astra():
+    return pytest.importorskip("astra", reason="needs the astra extra")

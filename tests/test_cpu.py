@@ -1,0 +1,175 @@
+"""What is particular to the CPU backend: threads, forks, caches and other processors."""
+
+import gc
+import platform
+import shutil
+import tracemalloc
+from concurrent.futures import ThreadPoolExecutor
+
+import numpy as np
+import pytest
+import torch
+
+import linfbp_triton as lf
+from linfbp_kernels.cpu import compilation, schedule
+from linfbp_kernels.cpu.symmetry import find_symmetry
+
+from .helpers import ROOT, error, fan, parallel, python
+
+THREADED = fan(image_shape=(150, 150), pixel_size=0.4, angles=200)
+
+
+@pytest.mark.parametrize(
+    ("geom", "copies"),
+    [
+        (lf.standard_geometry(290), 4),
+        (lf.standard_geometry(1152), 8),
+        (fan(angles=91), 2),
+        (parallel(angles=180), 4),
+        (fan(angles=100, detector="arc"), 8),
+        (fan(angles=100, detector_offset=0.5), 4),
+        (fan(angles=np.arange(721) * np.pi / 360), 8),
+        (fan(image_center=(1, 2)), 1),
+        (fan(angles=fan().angles + 1e-9 * np.random.default_rng(0).normal(size=90)), 1),
+    ],
+)
+def test_symmetries_are_found_and_hold_each_view_once(geom, copies):
+    motions, groups = find_symmetry(geom._scan, mirrors=True)
+    assert len(motions) == copies
+    assert sorted(groups[groups >= 0]) == list(range(geom.n_views))
+
+
+def every_operator(x):
+    sinogram = lf.project(x, THREADED)
+    coeffs = lf.backproject_adjoint(x, THREADED, lf.LinearBasis(2))
+    return torch.cat(
+        [
+            v.flatten()
+            for v in (
+                sinogram,
+                coeffs,
+                lf.backproject(coeffs, THREADED),
+                lf.project_adjoint(sinogram, THREADED),
+            )
+        ]
+    )
+
+
+def test_results_do_not_depend_on_threads_or_callers():
+    images = torch.randn(6, 150, 150)
+    expected = [every_operator(image) for image in images]
+    torch.set_num_threads(3)
+    with ThreadPoolExecutor(4) as pool:
+        assert all(map(torch.equal, pool.map(every_operator, images), expected))
+
+
+def test_a_batch_of_small_problems_is_shared_between_threads():
+    geom, coeffs = fan(), torch.randn(21, 5, 90, 128)
+    expected = lf.backproject(coeffs, geom)
+    torch.set_num_threads(2)
+    assert torch.equal(lf.backproject(coeffs, geom), expected)
+
+
+def test_a_table_in_several_chunks(monkeypatch):
+    image = torch.randn(150, 150)
+    expected = every_operator(image)
+    monkeypatch.setattr(schedule, "_TABLE_BYTES", 50_000)
+    monkeypatch.setattr(THREADED._scan, "_derived", {})
+    assert error(every_operator(image), expected) < 1e-6
+
+
+def _in_worker(batch):
+    torch.set_num_threads(2)
+    return lf.project(batch[0], THREADED)
+
+
+@pytest.mark.skipif(platform.system() == "Windows", reason="needs fork")
+def test_forked_loader_workers_after_the_parent():
+    torch.set_num_threads(2)
+    images = torch.randn(2, 150, 150)
+    expected = [lf.project(image, THREADED) for image in images]
+    loader = torch.utils.data.DataLoader(
+        images, num_workers=2, collate_fn=_in_worker, multiprocessing_context="fork", timeout=120
+    )
+    assert [torch.equal(a, b) for a, b in zip(loader, expected, strict=True)] == [True, True]
+
+
+def test_memory_is_flat_over_a_thousand_geometries():
+    sinogram = torch.randn(24, 128)
+
+    def held_after(calls):
+        for call in calls:
+            lf.backproject(sinogram, fan(angles=24, detector_offset=0.1 + call / 1000))
+        gc.collect()
+        return tracemalloc.get_traced_memory()[0]
+
+    held_after(range(900))
+    tracemalloc.start()
+    try:
+        growth = -held_after(range(900, 950)) + held_after(range(950, 1100))
+    finally:
+        tracemalloc.stop()
+    assert growth < 150 * 500  # a geometry with its plan holds over 20,000 bytes
+
+
+def test_a_training_step_adds_under_100_mb():
+    geom = lf.standard_geometry()
+    coeffs = torch.randn(11, *geom.sinogram_shape, requires_grad=True)
+    lf.backproject(coeffs, geom).sum().backward()
+    tracemalloc.start()  # it sees NumPy, which allocates all that this backend does
+    try:
+        lf.backproject(coeffs, geom).sum().backward()
+        assert 9e6 < tracemalloc.get_traced_memory()[1] < 100e6
+    finally:
+        tracemalloc.stop()
+
+
+CHECK = """
+import sys, torch, linfbp_triton as lf
+for geom in (lf.standard_geometry(views, 48) for views in map(int, sys.argv[1:])):
+    x = torch.randn(48, 48)
+    coeffs = lf.backproject_adjoint(x, geom, lf.LinearBasis(2))
+    for result, expected in (
+        (coeffs, lf.backproject_adjoint(x.double(), geom, lf.LinearBasis(2), backend="reference")),
+        (lf.backproject(coeffs, geom), lf.backproject(coeffs.double(), geom, backend="reference")),
+    ):
+        assert (result - expected).norm() < 2e-5 * expected.norm()
+"""
+
+
+@pytest.mark.parametrize(("name", "features"), [("generic", ""), ("haswell", "+avx,+avx2,+fma")])
+def test_code_for_other_processors(name, features):
+    if features and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
+        pytest.skip("needs a processor with AVX2")
+    python("-c", CHECK, 31, 30, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
+
+
+def test_an_install_that_cannot_be_written_to_caches_in_the_home_folder(tmp_path):
+    package = tmp_path / "site/linfbp_kernels"
+    shutil.copytree(
+        ROOT / "kernels/linfbp_kernels", package, ignore=shutil.ignore_patterns("__pycache__")
+    )
+    (package / "cpu/__pycache__").touch()  # unlike permissions, a file in the way also stops root
+    script = "import torch, linfbp_triton as lf\n"
+    script += "lf.backproject(torch.ones(4, 23), lf.standard_geometry(4, 16))"
+    environment = {
+        "PYTHONPATH": package.parent,
+        "XDG_CACHE_HOME": tmp_path,
+        "HOME": tmp_path,
+        "NUMBA_CACHE_DIR": None,
+        "NUMBA_DEBUG_CACHE": 1,
+    }
+    assert "data saved" in python("-c", script, **environment)
+    second = python("-c", script, **environment)
+    assert f"data loaded from '{tmp_path}" in second
+    assert "data saved" not in second
+
+
+def test_without_any_cache_folder_kernels_still_compile(monkeypatch):
+    def fill(array):
+        array[0] = 7
+
+    monkeypatch.setattr("numba.core.caching.CacheImpl._locator_classes", [])
+    array = np.zeros(1)
+    compilation.compile_variant(fill)(array)
+    assert array[0] == 7

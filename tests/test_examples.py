@@ -1,0 +1,30 @@
+"""The example scripts, and the Python in the README and the docs."""
+
+import re
+
+import pytest
+
+from .helpers import ROOT, python
+
+PAGES = [
+    page
+    for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
+    if "```python" in page.read_text()
+]
+
+
+@pytest.mark.parametrize("name", ["iradonmap", "dicdnet", "iterative", "lbm"])
+def test_an_example_improves_on_fbp(name, tmp_path):
+    printed = python(ROOT / f"examples/{name}.py", cwd=tmp_path, OMP_NUM_THREADS=1)
+    plain, *others = map(float, re.findall(r"([\d.]+) dB", printed))
+    assert len(others) == 3
+    assert min(others) > plain
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
+    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    if "import astra" in code:
+        pytest.importorskip("astra", reason="needs the astra extra")
+    monkeypatch.chdir(tmp_path)
+    exec(compile(code, str(page), "exec"), {"__name__": "page"})

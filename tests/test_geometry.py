@@ -1,0 +1,89 @@
+import copy
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import linfbp_triton as lf
+
+from .helpers import error, fan, from_vectors, parallel, tiny, vectors_of
+
+ALL = [
+    fan(),
+    tiny(),
+    tiny(detector="arc"),
+    parallel(detector_offset=1),
+    from_vectors(tiny(), vectors_of(tiny())),
+]
+
+
+@pytest.mark.parametrize("geom", ALL, ids=repr)
+def test_geometries_are_values(geom, tmp_path):
+    lf.io.write_geometry(geom, tmp_path / "scan.toml")
+    for twin in (
+        pickle.loads(pickle.dumps(geom)),
+        copy.deepcopy(geom),
+        dataclasses.replace(geom),
+        lf.io.read_geometry(tmp_path / "scan.toml"),
+    ):
+        assert twin == geom
+        assert hash(twin) == hash(geom)
+    assert dataclasses.replace(geom, pixel_size=0.5) != geom
+    assert len(repr(geom)) < 300
+    with pytest.raises(AttributeError):
+        geom.n_bins = 3
+
+
+def test_angles_are_copied_and_frozen():
+    angles = np.array([0.0, 1.0])
+    geom = fan(angles=angles)
+    angles[1] = 2
+    assert geom == fan(angles=torch.tensor([0.0, 1.0]))
+    with pytest.raises(ValueError, match="read-only"):
+        geom.angles[0] = 1
+
+
+def test_size_does_not_grow_with_pixels():
+    assert len(pickle.dumps(parallel(image_shape=(30000, 30000)))) < 400
+
+
+@pytest.mark.parametrize("geom", [g for g in ALL if getattr(g, "detector", "") != "arc"], ids=repr)
+def test_astra_round_trip(geom):
+    image = torch.randn(geom.image_shape, dtype=torch.float64)
+    twin = lf.from_astra(*geom.to_astra())
+    sinogram = lf.project(image, geom, backend="reference")
+    assert error(lf.project(image, twin, backend="reference"), sinogram) < 1e-12
+    assert (
+        error(
+            lf.fbp(sinogram, twin, backend="reference"), lf.fbp(sinogram, geom, backend="reference")
+        )
+        < 1e-12
+    )
+
+
+def test_astras_own_dictionaries(astra):
+    projection = astra.create_proj_geom("fanflat", 2.0, 128, fan().angles, 100, 100)
+    volume = astra.create_vol_geom(40, 64, -30, 34, -25, 15)
+    assert lf.from_astra(projection, volume) == fan(image_shape=(40, 64), image_center=(2, -5))
+    vectors = lf.from_astra(astra.geom_2vec(projection), volume).vectors
+    assert error(vectors.copy(), vectors_of(fan()).view(float)) < 1e-12
+    with pytest.raises(ValueError, match="square"):
+        lf.from_astra(projection, astra.create_vol_geom(40, 64, -1, 1, -1, 1))
+
+
+@pytest.mark.parametrize(
+    ("geom", "degrees"),
+    [
+        (fan(angles=4), [90] * 4),
+        (fan(angles=1), [360]),
+        (parallel(angles=1), [180]),
+        (parallel(angles=2), [90] * 2),
+        (fan(angles=np.radians([0, 120, 240, 360])), [60, 120, 120, 60]),
+        (fan(angles=np.radians([180, 0, 90, 240])), [75, 105, 90, 90]),
+        (fan(angles=np.radians([350, 0, 10, 30])), [10, 10, 15, 20]),
+    ],
+)
+def test_the_angle_that_a_view_stands_for(geom, degrees):
+    np.testing.assert_allclose(np.degrees(geom._scan.view_weights), degrees)

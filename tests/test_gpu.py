@@ -1,0 +1,186 @@
+"""What is particular to Triton: real targets, host-side bounds, tuning and large offsets."""
+
+import json
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+
+import linfbp_triton as lf
+
+from .helpers import error, on, python, tiny
+from .test_kernels import assert_backprojection, assert_projection, geometries
+
+triton = pytest.importorskip("triton", reason="needs Triton")
+
+from linfbp_kernels.gpu import launch, strips  # noqa: E402
+
+needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
+
+
+def compiled(*arguments):
+    return json.loads(python("-m", "bench.compiled", "--json", *arguments, TRITON_INTERPRET=None))
+
+
+def assert_lean(rows):
+    assert rows
+    for row in rows:
+        assert row["Atomics"] == 0, row
+        if row.get("dtype") != "torch.float64":
+            assert row["Spills"] == row["float64"] == 0, row
+
+
+@pytest.mark.parametrize("target", ["sm_80", "sm_86", "sm_90", "sm_120", "gfx942"])
+def test_variants_compile(target):
+    rows = compiled("--targets", target, "--variants", 23)
+    assert {row["Kernel"] for row in rows} >= {
+        "backproject",
+        "backproject_adjoint",
+        "project",
+        "project_adjoint",
+    }
+    assert_lean(rows)
+
+
+def test_instruction_budgets_on_sm_86():
+    rows = compiled("--targets", "sm_86")
+    assert_lean(rows)
+    forward = {(row["Basis"], row["Batch"]): row for row in rows if row["Kernel"] == "backproject"}
+    for k, batch, budget in ((0, 1, 32), (2, 1, 32), (5, 1, 32), (0, 4, 10), (2, 4, 18)):
+        row = forward[f"LinearBasis({k})", batch]
+        assert 5 < row["Instructions"] <= budget
+        assert row["Programs"] >= 1024
+
+
+def test_new_sizes_compile_nothing_new():
+    script = """
+import linfbp_triton as lf
+from bench.compiled import operator_call
+from bench.offline import compile_launches
+
+def launches(views, size, batch):
+    geom = lf.standard_geometry(views, size)
+    names = ("backproject", "backproject_adjoint", "project", "project_adjoint")
+    calls = [operator_call(name, geom, lf.LinearBasis(2), batch) for name in names]
+    return [launch for call in calls for launch in compile_launches(call, "sm_86")]
+
+first = launches(16, 32, 4)
+for sizes in ((1, 1, 3), (17, 33, 16), (290, 512, 5)):
+    assert [x.compiled.hash for x in launches(*sizes)] == [x.compiled.hash for x in first]
+large = operator_call("backproject", lf.standard_geometry(), lf.LinearBasis(2), 4)
+tuned = compile_launches(large, "sm_86", every_block=True)
+assert len({launch.compiled.hash for launch in tuned}) == 4  # the table, and three block sizes
+"""
+    python("-c", script, TRITON_INTERPRET=None)
+
+
+@given(geometries())
+def test_strips_and_reaches_hold_every_pixel_and_ray(geom):
+    scan, (rows, columns) = geom._scan, np.indices(geom.image_shape).reshape(2, -1)
+    pixels = np.stack(
+        [
+            rows - (geom.image_shape[0] - 1) / 2,
+            columns - (geom.image_shape[1] - 1) / 2,
+            0 * rows + 1,
+        ]
+    )
+    t = scan.views[:, 6:7] + (scan.views[:, :3] @ pixels) / (scan.views[:, 3:6] @ pixels)
+    view, pixel = np.nonzero((t >= 0) & (t < geom.n_bins))
+    bounds = strips.pixel_strips(scan, np.arange(geom.n_bins + 1.0))
+    start, slope, reach, by_columns = bounds[view, t[view, pixel].astype(int)].T
+    line, place = np.where(by_columns, [columns[pixel], rows[pixel]], [rows[pixel], columns[pixel]])
+    first = np.floor(start + slope * line)
+    assert ((first <= place) & (place < first + reach)).all()
+    view, ray, pixel = np.nonzero(np.abs(strips.joseph_rays(scan)[..., :3] @ pixels) < 1)
+    assert (np.abs(ray - t[view, pixel]) < strips.ray_reach(scan)[view]).all()
+
+
+def test_several_programs_and_the_autotuner(monkeypatch):
+    timed = []
+
+    def stopwatch(call, quantiles):
+        call()
+        timed.append(call)
+        return [len(timed)] * 3
+
+    monkeypatch.setattr(launch, "INTERPRETED", False)
+    monkeypatch.setattr(launch, "_TUNED_UPDATES", 0)
+    monkeypatch.setattr(triton.runtime.Autotuner, "do_bench", staticmethod(stopwatch))
+    monkeypatch.setattr(
+        triton.runtime.Autotuner, "check_disk_cache", lambda self, key, configs, tune: tune()
+    )
+    geom = tiny(image_shape=(5, 11), angles=[0.4], n_bins=70, bin_width=0.3)
+    launch.autotuned.cache_clear()
+    assert_backprojection("triton", geom, lf.LinearBasis(1), True, 1, torch.float32)
+    assert_projection("triton", geom, 1, torch.float32)
+    assert len(timed) == 2 * (len(launch.PIXEL_BLOCKS) + len(launch.RAY_BLOCKS))
+    on("triton", lf.project, torch.ones(2, 7, 5), tiny())
+    assert len(timed) == 10  # another size is not tuned again
+    launch.autotuned.cache_clear()
+
+
+def test_only_a_geometrys_first_call_uploads(monkeypatch):
+    geom, sinogram = tiny(angles=[0.1, 2.2, 4.3]), torch.randn(3, 6)
+    first = on("triton", lf.fbp, sinogram, geom)
+    monkeypatch.setattr(torch, "tensor", lambda *_, **__: pytest.fail("uploaded again"))
+    assert torch.equal(on("triton", lf.fbp, sinogram, geom), first)
+
+
+@pytest.mark.skipif(torch.cuda.is_available(), reason="needs the interpreter's CPU tensors")
+def test_offsets_past_two_to_the_31(tmp_path, monkeypatch):
+    """Only each launch's last program runs, on sparse files, so it takes no memory."""
+    from linfbp_kernels import gpu
+    from linfbp_triton.bases import kernel_pieces
+
+    def sparse(_, *shape):
+        path = tmp_path / str(len(list(tmp_path.iterdir())))
+        return torch.from_numpy(np.memmap(path, np.float32, "w+", shape=shape))
+
+    geom = tiny(angles=[0.2], image_shape=(7, 5))
+    batch = 2**31 // 6 + 6
+    batch -= batch % 4
+    coeffs = sparse(None, batch, 1, 1, 6)
+    coeffs[-4:] = torch.randn(4, 1, 1, 6)
+    expected = lf.backproject(coeffs[-4:].clone(), geom, backend="reference")
+    builder = triton.runtime.interpreter.interpreter_builder
+    last = []
+
+    def run_last(function, grid, arguments, options):
+        last[:] = [grid(options)[0] - 1]
+        function[(1,)](*arguments, **options)
+
+    monkeypatch.setattr(
+        builder, "set_grid_idx", lambda *_: setattr(builder, "grid_idx", (last[0], 0, 0))
+    )
+    monkeypatch.setattr(launch, "run", run_last)
+    monkeypatch.setattr(torch.Tensor, "new_empty", sparse)
+    monkeypatch.setattr(
+        triton.runtime.interpreter.GridExecutor, "_init_args_hst", lambda _, a, k: (a, k)
+    )
+    monkeypatch.setattr(
+        triton.runtime.interpreter.GridExecutor, "_restore_args_dev", lambda *_: None
+    )
+    images = gpu.backproject(coeffs, geom._scan, kernel_pieces("linear", 1, True, False))
+    assert coeffs.numel() > 2**31
+    assert error(images[-4:], expected) < 1e-5
+
+
+@needs_gpu
+def test_the_standard_case_on_the_gpu_and_in_a_cuda_graph():
+    geom = lf.standard_geometry()
+    model, image = lf.LInFBP(geom, subviews=2).cuda(), lf.chest_phantom().cuda()
+    assert (
+        error(lf.project(image, geom), lf.project(image.double(), geom, backend="reference")) < 5e-5
+    )
+
+    @torch.no_grad()
+    def work():
+        return lf.backproject_adjoint(model(lf.project(image, geom)), geom, lf.LinearBasis(2))
+
+    expected, graph = work(), torch.cuda.CUDAGraph()
+    with torch.cuda.graph(graph):
+        result = work()
+    image *= 2
+    graph.replay()
+    assert error(result, 2 * expected) < 1e-6

@@ -1,0 +1,169 @@
+"""Both kernel backends against the float64 reference, in both directions."""
+
+from functools import partial
+
+import numpy as np
+import pytest
+import torch
+from hypothesis import given
+from hypothesis import strategies as st
+
+import linfbp_triton as lf
+
+from .helpers import BACKENDS, KERNELS, error, fan, from_vectors, on, parallel, tiny, vectors_of
+
+CUSTOM = lf.CustomBasis(lambda tau: [1, tau.abs() ** 3, (tau - 0.5).clamp(min=0)])
+STEPS = lf.CustomBasis(lambda tau: [tau < 0.25, tau >= 0.25])
+F32, F64 = torch.float32, torch.float64
+FLAT, ARC = tiny(), tiny(detector="arc")
+PARALLEL = parallel(
+    image_shape=(4, 9), angles=[0.3, 2.0], n_bins=5, bin_width=1.2, detector_offset=-0.4
+)
+# Two bins that each span most of a right angle, with the source beside the image.
+WIDE = tiny(n_bins=2, bin_width=60.0, source_to_origin=8.0)
+BACKWARDS = from_vectors(FLAT, vectors_of(FLAT) * [1, 1, -np.exp(0.2j)])
+
+
+def assert_pair(backend, forward, adjoint, x_shape, y_shape, dtype):
+    x, y = torch.randn(x_shape, dtype=dtype), torch.randn(y_shape, dtype=dtype)
+    ax, aty = on(backend, forward, x), on(backend, adjoint, y)
+    assert ax.dtype == aty.dtype == dtype
+    tolerance = 1e-12 if dtype == F64 else 5e-5
+    assert error(ax, forward(x.double(), backend="reference")) < tolerance
+    assert error(aty, adjoint(y.double(), backend="reference")) < tolerance
+    if dtype == F64:
+        assert abs((ax * y).sum() - (x * aty).sum()) <= 1e-12 * ax.norm() * y.norm()
+
+
+def assert_backprojection(backend, geom, basis, ensemble, batch, dtype):
+    options = {"geom": geom, "basis": basis, "ensemble": ensemble}
+    assert_pair(
+        backend,
+        partial(lf.backproject, **options),
+        partial(lf.backproject_adjoint, **options),
+        (batch, basis.n_functions, *geom.sinogram_shape),
+        (batch, *geom.image_shape),
+        dtype,
+    )
+
+
+def assert_projection(backend, geom, batch, dtype):
+    assert_pair(
+        backend,
+        partial(lf.project, geom=geom),
+        partial(lf.project_adjoint, geom=geom),
+        (batch, *geom.image_shape),
+        (batch, *geom.sinogram_shape),
+        dtype,
+    )
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    ("geom", "basis", "ensemble", "batch", "dtype"),
+    [
+        (FLAT, lf.LinearBasis(0), True, 1, F32),
+        (FLAT, lf.LinearBasis(0), False, 1, F32),
+        (FLAT, lf.LinearBasis(2), True, 5, F32),
+        (FLAT, lf.LinearBasis(7), True, 2, F64),
+        (FLAT, lf.LinearBasis(3), False, 1, F32),
+        (FLAT, lf.FourierBasis(1), True, 4, F32),
+        (FLAT, CUSTOM, True, 1, F32),
+        (FLAT, STEPS, True, 1, F64),
+        (ARC, lf.LinearBasis(1), True, 1, F32),
+        (ARC, lf.FourierBasis(3), True, 1, F64),
+        (PARALLEL, lf.FourierBasis(2), False, 1, F32),
+        (PARALLEL, lf.LinearBasis(2), False, 1, F64),
+        (WIDE, lf.LinearBasis(2), True, 1, F32),
+        (BACKWARDS, lf.LinearBasis(5), True, 1, F32),
+        (
+            tiny(image_shape=(1, 1), n_bins=1, angles=1, bin_width=9.0),
+            lf.LinearBasis(2),
+            True,
+            1,
+            F32,
+        ),
+    ],
+)
+def test_backprojection(backend, geom, basis, ensemble, batch, dtype):
+    assert_backprojection(backend, geom, basis, ensemble, batch, dtype)
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize(
+    ("geom", "batch", "dtype"),
+    [
+        (FLAT, 5, F32),
+        (ARC, 1, F64),
+        (PARALLEL, 1, F64),
+        (WIDE, 1, F32),
+        (BACKWARDS, 1, F32),
+        (tiny(n_bins=40, bin_width=0.3), 1, F64),
+    ],
+)
+def test_projection(backend, geom, batch, dtype):
+    assert_projection(backend, geom, batch, dtype)
+
+
+@pytest.mark.parametrize("backend", KERNELS)
+def test_a_position_halfway_between_bins_takes_the_upper_one(backend):
+    geom = parallel(image_shape=(4, 4), angles=2, n_bins=5)
+    sinogram = torch.tensor([[0.0, 1, 2, 3, 4], [0, 10, 20, 30, 40]])
+    expected = np.pi / 2 * (torch.tensor([1.0, 2, 3, 4]) + torch.tensor([[40.0], [30], [20], [10]]))
+    assert error(on(backend, lf.backproject, sinogram, geom, ensemble=False), expected) < 1e-6
+    counts = on(
+        backend, lf.backproject_adjoint, torch.ones(4, 4), geom, lf.LinearBasis(0), ensemble=False
+    )
+    assert error(counts[0], np.pi / 2 * torch.tensor([[0.0, 4, 4, 4, 4]] * 2)) < 1e-6
+
+
+@pytest.mark.parametrize("backend", BACKENDS)
+@pytest.mark.parametrize("poison", [float("nan"), float("inf")])
+def test_bad_values_stay_in_their_slice(backend, poison):
+    geom = tiny(angles=[0.2])
+    adjoint = partial(lf.backproject_adjoint, basis=lf.LinearBasis(2))
+    for function, shape in (
+        (lf.backproject, (5, 1, 6)),
+        (adjoint, (7, 5)),
+        (lf.project, (7, 5)),
+        (lf.project_adjoint, (1, 6)),
+    ):
+        x = torch.randn(4, *shape)
+        expected = function(x, geom, backend="reference")
+        x[1] = poison
+        result = on(backend, function, x, geom)
+        assert error(result[[0, 2, 3]], expected[[0, 2, 3]]) < 1e-5
+        assert not result[1].isfinite().all()
+
+
+@st.composite
+def geometries(draw):
+    """Half are even scans of centred images, whose views the CPU groups by symmetry."""
+    random = np.random.default_rng(draw(st.integers(0, 2**32)))
+    rows, columns, views, bins = (int(n) for n in random.integers(1, [75, 75, 25, 70]))
+    options = {
+        "image_shape": (rows, draw(st.sampled_from([rows, columns]))),
+        "angles": views,
+        "n_bins": bins,
+        "bin_width": random.uniform(0.3, 3),
+    }
+    if draw(st.booleans()):
+        options |= {
+            "angles": random.uniform(-7, 7, views),
+            "detector_offset": random.normal(0, 9),
+            "image_center": random.normal(0, 3, 2),
+        }
+    return draw(st.sampled_from([fan, parallel]))(**options)
+
+
+@given(geometries(), st.integers(1, 3), st.integers(1, 9))
+def test_any_geometry_on_the_cpu(geom, k, batch):
+    assert_backprojection("cpu", geom, lf.LinearBasis(k), True, batch, F32)
+    assert_projection("cpu", geom, batch, F32)
+
+
+@pytest.mark.parametrize("basis", [lf.FourierBasis(1), lf.LinearBasis(3)], ids=repr)
+@pytest.mark.parametrize("ensemble", [True, False])
+def test_symmetric_views_are_exact_in_float64(basis, ensemble):
+    geom = fan(image_shape=(54, 54), angles=40, n_bins=61, bin_width=1.93)
+    assert_backprojection("cpu", geom, basis, ensemble, 1, F64)

@@ -1,0 +1,28 @@
+"""Files of each format version, which every later release must open. Never rewrite them."""
+
+import pickle
+
+import numpy as np
+import torch
+
+import linfbp_triton as lf
+from linfbp_triton.io.dataset import read_dataset
+
+from .helpers import ROOT, error, tiny
+
+STORED = ROOT / "tests/stored"
+
+
+def test_version_1_geometries():
+    assert lf.io.read_geometry(STORED / "geometry-v1.toml") == tiny(detector="arc")
+    assert pickle.loads((STORED / "geometry-v1.pickle").read_bytes()) == tiny(detector="arc")
+
+
+def test_a_version_1_data_set_and_checkpoint_give_the_same_images():
+    data = read_dataset(STORED / "dataset-v1.npz")
+    assert (data.geom, data.patients, data.photons) == (lf.standard_geometry(6, 8), ["a", "b"], 1e5)
+    assert error(lf.project(data.images, data.geom, backend="reference"), data.sinograms) < 0.02
+    model = lf.load_checkpoint(STORED / "checkpoint-v1.safetensors")
+    model.backprojection.backend = "reference"
+    with torch.no_grad():
+        assert error(model(data.sinograms), np.load(STORED / "checkpoint-v1-images.npy")) < 1e-5
