@@ -28,6 +28,11 @@ def test_similarities_fall_with_noise_in_any_unit(score):
     assert score(100 * noisy[1], 100 * TRUTH) == pytest.approx(float(values[1]), abs=1e-5)
 
 
+def test_fsim_matches_another_implementation():
+    blurred = torch.nn.functional.avg_pool2d(TRUTH[None], 3, 1, 1)[0]
+    assert metrics.fsim(blurred, TRUTH) == pytest.approx(0.9263, abs=5e-4)  # from piq 0.8.0
+
+
 def test_the_mtf_of_a_gaussian():
     x = (torch.arange(64.0) - 30) * 0.5
     frequencies, values = metrics.mtf(torch.exp(-(x**2 + x[:, None] ** 2) / (2 * 0.8**2)), 0.5)

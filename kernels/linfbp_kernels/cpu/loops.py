@@ -55,6 +55,7 @@ def _emit_locate(
     continuous: int,
     size: int,
     line: Pointer,
+    table: Pointer,
     points: Pointer,
     count: Any,
     offsets: Pointer,
@@ -81,6 +82,9 @@ def _emit_locate(
         offset, x = position.clamp(0.0, last).split(size, any_tie=bool(continuous))
         (offsets + first).store(offset)
         (located + first).store(x)
+        # This loop leaves the load ports idle, so it fetches the records that the next one reads.
+        for k in range(0, WIDTH, 4):
+            (table + (offsets + first + k).offset()).prefetch()
 
 
 def _emit_exchange(
@@ -145,6 +149,7 @@ def locate(
     continuous: Any,
     size: Any,
     line: Any,
+    table: Any,
     points: Any,
     count: Any,
     offsets: Any,
@@ -152,7 +157,7 @@ def locate(
 ) -> Any:
     """For each point: its record's offset in the line, its place x in the piece, its weight."""
     return _intrinsic_call(
-        _emit_locate, kind, continuous, size, line, points, count, offsets, located
+        _emit_locate, kind, continuous, size, line, table, points, count, offsets, located
     )
 
 

@@ -74,7 +74,15 @@ def sweep_kernel(
                     if stage == direction:
                         for line in range(first_line, end_line):
                             locate(
-                                kind, ties_free, size, lines[line], points, count, offsets, located
+                                kind,
+                                ties_free,
+                                size,
+                                lines[line],
+                                table[line],
+                                points,
+                                count,
+                                offsets,
+                                located,
                             )
                             exchange(
                                 direction,

@@ -117,6 +117,14 @@ class Pointer:
     def broadcast(self, count: int = WIDTH) -> Vector:
         return self.load(1).shuffle([0] * count)
 
+    def prefetch(self) -> None:
+        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
+        function = cgutils.get_or_insert_function(
+            self.builder.module, signature, "llvm.prefetch.p0"
+        )
+        address = self.builder.bitcast(self.address, cgutils.voidptr_t)
+        self.builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # data, to read
+
     def offset(self) -> Any:
         """The non-negative 32-bit integer here, ready to add to a pointer."""
         return self.builder.zext(self.builder.load(self.address), cgutils.intp_t)
