@@ -4,6 +4,9 @@ TORCH ?= torch==2.13.0
 VENV ?= .venv
 BIN = $(VENV)/bin
 
+# Packages are installed without bytecode, which is quicker; let Python keep what it does compile.
+unexport PYTHONDONTWRITEBYTECODE
+
 .PHONY: demo test lint bench
 
 demo: $(VENV)/cli.installed

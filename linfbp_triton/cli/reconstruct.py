@@ -7,6 +7,7 @@ from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
+import numpy as np
 import torch
 from torch import Tensor
 from typer import Argument, Option
@@ -48,8 +49,9 @@ def _geometry(file: SinogramFile, path: Path | None, flags: dict[str, Any]) -> G
     settings = _override(file.geometry, read_settings(path) if path else {}, views)
     count = flags.pop("angles", None)
     settings = _override(settings, flags, views)
-    if count is not None and not settings.keys() & {"degrees", "vectors"}:
-        settings.setdefault("angles", count)
+    listed = settings.keys() & {"degrees", "vectors"} or np.ndim(settings.get("angles")) > 0
+    if count is not None and not listed:
+        settings["angles"] = count
     if "type" not in settings:
         raise ValueError(
             "give the scan's geometry: a file with --geometry, or --beam and its flags"

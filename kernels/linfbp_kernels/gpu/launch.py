@@ -2,6 +2,7 @@
 
 import inspect
 import math
+import threading
 from collections.abc import Callable
 from contextlib import nullcontext
 from functools import cache
@@ -21,6 +22,7 @@ RAY_BLOCKS = ((64, 2), (128, 4))
 COPY_BLOCKS = ((64, 4),)
 _INTERPRETER_BLOCK = 1024  # its cost is per operation, not per element
 _TUNED_UPDATES = 1 << 24
+_LAUNCHING = threading.Lock()  # the autotuner and the interpreter keep a launch's state in globals
 
 Blocks = tuple[tuple[int, int], ...]
 
@@ -43,7 +45,7 @@ def autotuned(function: Any, blocks: Blocks, constants: tuple[str, ...]) -> Any:
 
 def run(function: Any, grid: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
     device = arguments[0].device
-    with torch.cuda.device(device) if device.type == "cuda" else nullcontext():
+    with _LAUNCHING, torch.cuda.device(device) if device.type == "cuda" else nullcontext():
         function[grid](*arguments, **options)
 
 
