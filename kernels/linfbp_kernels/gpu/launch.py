@@ -40,7 +40,8 @@ def kernel(function: Callable[..., None]) -> Any:
 @cache
 def autotuned(function: Any, blocks: Blocks, constants: tuple[str, ...]) -> Any:
     configs = [triton.Config({"BLOCK": block}, warps, num_stages=1) for block, warps in blocks]
-    return triton.autotune(configs, key=list(constants), cache_results=True)(function)
+    key = [name for name in constants if name in function.arg_names]  # the rest are launch options
+    return triton.autotune(configs, key=key, cache_results=True)(function)
 
 
 def run(function: Any, grid: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
