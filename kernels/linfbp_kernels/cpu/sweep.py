@@ -8,7 +8,7 @@ import numpy as np
 from numba import uintp
 
 from .compilation import compile_variant
-from .loops import ROW, exchange, locate, record_size
+from .loops import ROW, sweep_line
 from .threads import borrow, take_ticket
 from .vectors import WIDTH
 
@@ -22,7 +22,7 @@ def sweep_kernel(
     A work item is (first tile, end tile, first line, end line). Items never write to the same
     place, and each sum has a fixed order, so the result does not depend on the threads.
     """
-    direction, ties_free, size = int(transposed), int(continuous), record_size(terms, lanes)
+    direction, ties_free = int(transposed), int(continuous)
     point_step, lane_step = (lanes, 1) if lanes >= 4 else (1, ROW)
 
     def sweep(
@@ -73,23 +73,15 @@ def sweep_kernel(
                 for stage in range(2):
                     if stage == direction:
                         for line in range(first_line, end_line):
-                            locate(
+                            sweep_line(
+                                direction,
                                 kind,
                                 ties_free,
-                                size,
+                                terms,
+                                lanes,
                                 lines[line],
                                 table[line],
                                 points,
-                                count,
-                                offsets,
-                                located,
-                            )
-                            exchange(
-                                direction,
-                                kind,
-                                terms,
-                                lanes,
-                                table[line],
                                 count,
                                 offsets,
                                 located,
