@@ -49,7 +49,7 @@ def _geometry(file: SinogramFile, path: Path | None, flags: dict[str, Any]) -> G
     settings = _override(file.geometry, read_settings(path) if path else {}, views)
     count = flags.pop("angles", None)
     settings = _override(settings, flags, views)
-    listed = settings.keys() & {"degrees", "vectors"} or np.ndim(settings.get("angles")) > 0
+    listed = settings.keys() & {"degrees", "vectors"} or np.ndim(settings.get("angles", 0)) > 0
     if count is not None and not listed:
         settings["angles"] = count
     if "type" not in settings:

@@ -40,8 +40,7 @@ def kernel(function: Callable[..., None]) -> Any:
 @cache
 def autotuned(function: Any, blocks: Blocks, constants: tuple[str, ...]) -> Any:
     configs = [triton.Config({"BLOCK": block}, warps, num_stages=1) for block, warps in blocks]
-    key = [name for name in constants if name in function.arg_names]  # the rest are launch options
-    return triton.autotune(configs, key=key, cache_results=True)(function)
+    return triton.autotune(configs, key=list(constants), cache_results=True)(function)
 
 
 def run(function: Any, grid: Any, arguments: tuple[Any, ...], options: dict[str, Any]) -> None:
@@ -60,6 +59,9 @@ def launch(
 ) -> None:
     """`programs` maps BLOCK to the grid's size. It is 1-D, as other axes stop at 65,535."""
     options = {**constants, "enable_fp_fusion": True}  # Triton's default differs between releases
+    if not INTERPRETED and target_info.is_cuda():
+        # Without a stated limit, ptxas may spill to fit one more warp. 128 leaves room for 16.
+        options["maxnreg"] = 128 if arguments[0].dtype == torch.float32 else 255
     if INTERPRETED:
         options["BLOCK"] = _INTERPRETER_BLOCK
     elif updates >= _TUNED_UPDATES and len(blocks) > 1:
@@ -67,11 +69,6 @@ def launch(
     else:
         options |= {"BLOCK": blocks[0][0], "num_warps": blocks[0][1], "num_stages": 1}
     run(function, lambda meta: (programs(meta["BLOCK"]),), arguments, options)
-
-
-def all_registers() -> dict[str, int]:
-    """A launch option without which ptxas may spill a sum or two, to fit one more warp."""
-    return {"maxnreg": 255} if not INTERPRETED and target_info.is_cuda() else {}
 
 
 def slices_in_lanes(batch: int) -> tuple[int, int]:

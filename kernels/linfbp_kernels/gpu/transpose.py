@@ -12,7 +12,7 @@ from triton.language import constexpr, tensor
 
 from ..pieces import Pieces
 from ..scan import Floats, Scan
-from .launch import RAY_BLOCKS, all_registers, kernel, launch
+from .launch import RAY_BLOCKS, kernel, launch
 from .positions import centred, clamp, load_several, locate, split
 from .strips import pixel_strips
 from .tables import empty_table, from_table, table_views
@@ -127,6 +127,5 @@ def backproject_adjoint(images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
         TERMS=pieces.terms,
         CONTINUOUS=pieces.continuous,
         SLICES=slices,
-        **all_registers(),
     )
     return from_table(table, len(images), scan, pieces)
