@@ -60,8 +60,7 @@ def launch(
     """`programs` maps BLOCK to the grid's size. It is 1-D, as other axes stop at 65,535."""
     options = {**constants, "enable_fp_fusion": True}  # Triton's default differs between releases
     if not INTERPRETED and target_info.is_cuda():
-        # Without a stated limit, ptxas may spill to fit one more warp. 128 leaves room for 16.
-        options["maxnreg"] = 128 if arguments[0].dtype == torch.float32 else 255
+        options["maxnreg"] = 255  # under any lower limit, or none, ptxas spills in some variant
     if INTERPRETED:
         options["BLOCK"] = _INTERPRETER_BLOCK
     elif updates >= _TUNED_UPDATES and len(blocks) > 1:
