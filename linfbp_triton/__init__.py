@@ -1,7 +1,9 @@
 """Fast, differentiable CT backprojection with learned interpolation (LInFBP)."""
 
 from . import io, metrics, training
+from .axis import find_axis
 from .bases import Basis, CustomBasis, FourierBasis, LinearBasis
+from .counts import line_integrals
 from .filters import fbp, filter_sinogram
 from .geometry.astra import from_astra
 from .geometry.base import Geometry
@@ -19,6 +21,7 @@ from .ops.functional import (
 )
 from .phantom import chest_phantom, standard_geometry
 from .simulation import attenuation_to_hu, hu_to_attenuation, simulate_low_dose
+from .widening import widen
 
 __version__ = "0.1.0"
 
@@ -41,9 +44,11 @@ __all__ = [
     "chest_phantom",
     "fbp",
     "filter_sinogram",
+    "find_axis",
     "from_astra",
     "hu_to_attenuation",
     "io",
+    "line_integrals",
     "load_checkpoint",
     "load_pretrained",
     "metrics",
@@ -53,4 +58,5 @@ __all__ = [
     "simulate_low_dose",
     "standard_geometry",
     "training",
+    "widen",
 ]

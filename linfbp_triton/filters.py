@@ -14,9 +14,10 @@ from linfbp_kernels.scan import ARC, Floats
 from . import _checks
 from .bases import SPLINE
 from .geometry.base import Geometry
-from .geometry.redundancy import coverage_warnings, ray_weights
+from .geometry.redundancy import coverage_warnings, one_row_if_alike, ray_weights
 from .ops.constants import constant, recipe
-from .ops.functional import check_sinogram, result_dtype, run_operator
+from .ops.functional import check_sinogram, in_full_precision, result_dtype, run_operator
+from .widening import widen_in_full_precision
 
 # Windows on the ramp, as functions of frequency over the Nyquist frequency.
 WINDOWS: dict[str, Callable[[Floats], Any]] = {
@@ -39,8 +40,7 @@ def _padded_length(n_bins: int) -> int:
 
 @recipe
 def filter_weights(geom: Geometry, _: None) -> Floats:
-    weights = ray_weights(geom)
-    return weights[:1] if np.allclose(weights, weights[:1], rtol=1e-12, atol=0) else weights
+    return one_row_if_alike(ray_weights(geom))
 
 
 @recipe
@@ -81,7 +81,7 @@ def _convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
 def filter_in_full_precision(sinogram: Tensor, geom: Geometry, filter: str | Tensor) -> Tensor:
     check_sinogram(sinogram, geom)
     check_filter(filter)
-    rows = sinogram.to(torch.promote_types(sinogram.dtype, torch.float32))
+    rows = in_full_precision(sinogram)
     name = filter if isinstance(filter, str) else "ramp"
     response = constant("filter_response", geom, rows, f'"{name}"')
     if isinstance(filter, Tensor):
@@ -125,18 +125,21 @@ def fbp(
     *,
     filter: str | Tensor = "ramp",
     interpolation: str = "linear",
+    truncated: bool = False,
     backend: str = "auto",
 ) -> Tensor:
     """Filtered backprojection: (..., views, bins) -> (..., H, W), in attenuation per unit length.
 
-    `interpolation` is "nearest", "linear" or "cubic" (the interpolating spline).
+    `interpolation` is "nearest", "linear" or "cubic" (the interpolating spline). `truncated`
+    corrects for an object that is wider than the detector, as in `widen`.
     """
     _checks.choice("interpolation", interpolation, INTERPOLATIONS)
-    coeffs = filter_in_full_precision(sinogram, geom, filter).unsqueeze(-3)
+    rows, wide = widen_in_full_precision(sinogram, geom, truncated)
+    coeffs = filter_in_full_precision(rows, wide, filter).unsqueeze(-3)
     warn_of_coverage(geom)
     basis = "linear"
     if interpolation == "cubic":
         basis, coeffs = SPLINE, torch.cat([coeffs, _spline_curvature(coeffs)], -3)
     ensemble = interpolation != "nearest"
-    image = run_operator("backproject", coeffs, geom, backend, basis, coeffs.shape[-3], ensemble)
+    image = run_operator("backproject", coeffs, wide, backend, basis, coeffs.shape[-3], ensemble)
     return image.to(result_dtype(sinogram))

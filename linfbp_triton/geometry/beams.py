@@ -181,3 +181,15 @@ def with_views(geom: Geometry, angles: Floats, frames: Frames) -> Geometry:
     if isinstance(geom, _Rotating):
         return type(geom)(**geom._arguments() | {"angles": angles})
     return type(geom)(**geom._arguments() | {"vectors": vectors_from_frames(frames, geom._kind)})
+
+
+def with_margins(geom: Geometry, before: int, after: int) -> Geometry:
+    """The same scan on a detector with more bins at each end."""
+    arguments = geom._arguments() | {"n_bins": before + geom.n_bins + after}
+    shift = (after - before) / 2
+    if isinstance(geom, _Rotating):
+        arguments["detector_offset"] += shift * geom.bin_width
+    else:
+        first, centre, step = np.split(arguments["vectors"], 3, axis=1)
+        arguments["vectors"] = np.hstack([first, centre + shift * step, step])
+    return type(geom)(**arguments)

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from linfbp_kernels.scan import Floats
 
 _SAME_ANGLE = 1e-5  # radians: above the rounding of float32 angles, below any real step
+_MOST_JITTER = np.radians(0.5)  # between the exposures of one direction
 # A hole is one of a few gaps that stand clear of all others. Jitter and random angles make none,
 # and a few dropped views are better bridged by their neighbours.
 _MOST_HOLES = 4
@@ -52,6 +53,18 @@ class Coverage:
         before, after = self.steps
         return self.share((before + after) / 2)
 
+    def directions_around(self, angles: Floats) -> tuple[NDArray[np.intp], Floats]:
+        """The direction before each angle, and how far the angle is on the way to the next."""
+        turned = self.directions[0] + np.mod(angles - self.directions[0], 2 * np.pi)
+        before = np.searchsorted(self.directions, turned, "right") - 1
+        return before, (turned - self.directions[before]) / self.gaps[before]
+
+    def views_around(self, angles: Floats) -> list[tuple[NDArray[np.intp], Floats]]:
+        """A view on each side of each angle, with its share in a linear interpolation."""
+        views = np.unique(self.direction_of_view, return_index=True)[1]
+        before, way = self.directions_around(angles)
+        return [(views[before], 1 - way), (np.roll(views, -1)[before], way)]
+
 
 def _find_holes(gaps: Floats) -> NDArray[np.bool_]:
     descending = np.sort(gaps)[::-1]
@@ -61,16 +74,35 @@ def _find_holes(gaps: Floats) -> NDArray[np.bool_]:
     return np.zeros(len(gaps), bool)
 
 
+def _direction_starts(ordered: Floats, period: float) -> NDArray[np.bool_]:
+    """Which of the sorted angles begin a direction. The others repeat one, with encoder jitter.
+
+    Gaps are jitter if they stand clear below all others, and leave tight groups.
+    """
+    gaps = np.diff(ordered, prepend=ordered[-1] - period)
+    sizes = np.sort(gaps[gaps > _SAME_ANGLE])
+    jumps = np.log(sizes[1:] / sizes[:-1])
+    # Among random angles, the k smallest gaps lie a factor r below the rest with a chance of r^-k.
+    unlikely = jumps * np.arange(1, len(sizes)) > np.log(1000)
+    for jitter in sizes[:-1][unlikely & (jumps > np.log(2)) & (sizes[:-1] < _MOST_JITTER)][::-1]:
+        starts = gaps > jitter
+        first, last = ordered[starts], ordered[np.roll(starts, -1)]
+        step = np.median(np.diff(first, append=first[0] + period))
+        if (last - first).max() < min(step / 2, _MOST_JITTER):
+            return starts
+    return gaps > _SAME_ANGLE
+
+
 def find_coverage(angles: Floats, period: float = 2 * np.pi) -> Coverage:
     wrapped = np.mod(angles, period)
     order = np.argsort(wrapped, kind="stable")
     widest = np.argmax(np.diff(wrapped[order], append=wrapped[order[0]] + period))
     order = np.roll(order, -1 - widest)
     ordered = wrapped[order] + period * (np.arange(len(order)) >= len(order) - 1 - widest)
-    is_new = np.diff(ordered, prepend=-np.inf) > _SAME_ANGLE
+    is_new = _direction_starts(ordered, period)
     direction_of_view = np.empty(len(order), np.intp)
     direction_of_view[order] = np.cumsum(is_new) - 1
-    directions = ordered[is_new]
+    directions = np.bincount(direction_of_view[order], ordered) / np.bincount(direction_of_view)
     gaps = np.diff(directions, append=directions[0] + period)
     return Coverage(directions, direction_of_view, gaps, _find_holes(gaps))
 

@@ -7,6 +7,9 @@ import numpy as np
 from linfbp_kernels.scan import ARC, FLAT, PARALLEL, Floats
 
 
+_WIDEST_FAN = np.radians(80)  # a flat detector would be endless at a right angle
+
+
 class Frames(NamedTuple):
     """The symbols of docs/conventions.md as arrays over views, with
 
@@ -33,15 +36,35 @@ class Frames(NamedTuple):
     def origin_angles(self) -> Floats:
         return np.arctan2(self.source_offset, self.source_to_origin)
 
-    def detector_positions(self, n_bins: int) -> Floats:
-        """u of every bin: (views, bins)."""
-        bins = np.arange(n_bins) - (n_bins - 1) / 2
-        return bins * self.bin_width[:, None] + self.detector_offset[:, None]
+    @property
+    def orbit_radii(self) -> Floats:
+        return np.hypot(self.source_offset, self.source_to_origin)
 
-    def fan_angles(self, kind: int, n_bins: int) -> Floats:
-        """Each ray's angle from the detector's normal, towards growing u: (views, bins)."""
-        ratio = self.detector_positions(n_bins) / self.source_to_detector[:, None]
-        return ratio if kind == ARC else np.arctan(ratio) * (kind == FLAT)
+    def detector_positions(self, n_bins: int, bins: Floats | None = None) -> Floats:
+        """u of these bins, or of all: (views, bins)."""
+        centred = (np.arange(n_bins) if bins is None else bins) - (n_bins - 1) / 2
+        return centred * self.bin_width[:, None] + self.detector_offset[:, None]
+
+    def fan_angles(self, kind: int, n_bins: int, bins: Floats | None = None) -> Floats:
+        """Each ray's angle from the one through the origin, towards growing u: (views, bins)."""
+        ratio = self.detector_positions(n_bins, bins) / self.source_to_detector[:, None]
+        from_normal = ratio if kind == ARC else np.arctan(ratio) * (kind == FLAT)
+        return np.asarray(from_normal + self.origin_angles[:, None])
+
+    def ray_distances(self, kind: int, n_bins: int, bins: Floats) -> Floats:
+        """How far from the origin these bins' rays pass, with the sign of u: (views, bins)."""
+        if kind == PARALLEL:
+            return self.detector_positions(n_bins, bins)
+        return self.orbit_radii[:, None] * np.sin(self.fan_angles(kind, n_bins, bins))
+
+    def bins_at(self, kind: int, n_bins: int, distances: Floats) -> Floats:
+        """The inverse of `ray_distances`, as far as the widest fan."""
+        u = distances
+        if kind != PARALLEL:
+            angles = np.arcsin(np.clip(distances / self.orbit_radii[:, None], -1, 1))
+            angles = np.clip(angles - self.origin_angles[:, None], -_WIDEST_FAN, _WIDEST_FAN)
+            u = self.source_to_detector[:, None] * (angles if kind == ARC else np.tan(angles))
+        return np.asarray(u / self.bin_width[:, None] + self.axis_positions(n_bins)[:, None])
 
     def axis_positions(self, n_bins: int) -> Floats:
         """t of the origin in a parallel beam."""

@@ -6,15 +6,19 @@ from linfbp_kernels.scan import PARALLEL, Floats
 
 from .base import Geometry
 from .coverage import find_coverage, look_like_degrees
+from .reach import detector_reach
 
 
 def _rise(distance: Floats, width: Floats) -> Floats:
     return np.sin(np.pi / 2 * np.clip(distance / np.maximum(width, 1e-12), 0, 1)) ** 2
 
 
-def _angles_from_origin(geom: Geometry) -> Floats:
-    frames = geom._frames
-    return frames.fan_angles(geom._kind, geom.n_bins) + frames.origin_angles[:, None]
+def _fan_angles(geom: Geometry) -> Floats:
+    return geom._frames.fan_angles(geom._kind, geom.n_bins)
+
+
+def one_row_if_alike(weights: Floats) -> Floats:
+    return weights[:1] if np.allclose(weights, weights[:1], rtol=1e-12, atol=0) else weights
 
 
 def redundancy_weights(geom: Geometry) -> Floats:
@@ -29,7 +33,7 @@ def redundancy_weights(geom: Geometry) -> Floats:
     first, last = coverage.directions[[0, -1]]
     before, after = coverage.steps
     first, last = first - before[0] / 2, last + after[-1] / 2
-    angles, gamma = coverage.directions[coverage.direction_of_view, None], _angles_from_origin(geom)
+    angles, gamma = coverage.directions[coverage.direction_of_view, None], _fan_angles(geom)
     spare = last - first - np.pi
     return _rise(angles - first, spare + 2 * gamma) * _rise(last - angles, spare - 2 * gamma)
 
@@ -41,11 +45,11 @@ def ray_weights(geom: Geometry) -> Floats:
     if geom._kind == PARALLEL:
         return np.broadcast_to(weights, geom.sinogram_shape)
     # The source's speed across each ray: R cos γ on a circle, and more where the radius changes.
-    radius = np.hypot(frames.source_offset, frames.source_to_origin)
+    radius = frames.orbit_radii
     by_direction = coverage.mean(radius)
     rises = np.where(coverage.hole_follows, 0, np.roll(by_direction, -1) - by_direction)
     outward = coverage.share((rises + np.roll(rises, 1)) / 2) / coverage.view_weights
-    gamma = _angles_from_origin(geom)
+    gamma = _fan_angles(geom)
     speed = radius[:, None] * np.cos(gamma) + outward[:, None] * np.sin(gamma)
     return np.asarray(
         weights * speed * (frames.source_to_detector / frames.source_to_origin**2)[:, None]
@@ -56,7 +60,19 @@ def _needed_span(geom: Geometry) -> float:
     """Half a turn, and the part of the fan that meets the image."""
     reach = (np.hypot(*geom.image_shape) * geom.pixel_size / 2) + np.hypot(*geom.image_center)
     meets_image = np.arcsin(min(1.0, reach / geom._frames.source_to_origin.min()))
-    return float(np.pi + 2 * min(np.abs(_angles_from_origin(geom)).max(), meets_image))
+    return float(np.pi + 2 * min(np.abs(_fan_angles(geom)).max(), meets_image))
+
+
+def _offset_warnings(geom: Geometry) -> list[str]:
+    reach = detector_reach(geom)
+    if reach.short < -reach.spacing:
+        return ["the detector misses the rotation axis, so the coverage has a hole at the centre"]
+    if geom._coverage.holes and 0 < 3 * (reach.short + reach.spacing) < reach.long:
+        return [
+            "the axis is near the detector's edge, and the views' coverage is not a full turn; "
+            f"the image is exact only for an object within {max(reach.short, 0):.3g} of the axis"
+        ]
+    return []
 
 
 def coverage_warnings(geom: Geometry) -> list[str]:
@@ -78,4 +94,4 @@ def coverage_warnings(geom: Geometry) -> list[str]:
             f"the views' coverage is {np.degrees(coverage.span):.1f} degrees, and an exact image "
             f"needs {np.degrees(needed):.1f}"
         ]
-    return []
+    return _offset_warnings(geom)

@@ -30,6 +30,7 @@ def describe(model: nn.Module) -> dict[str, Any] | None:
         "ensemble": layer.ensemble,
         "subviews": layer.subviews,
         "filter": model.filter if isinstance(model.filter, str) else None,
+        "truncated": model.truncated,
         "learnable_filter": isinstance(model.filter, nn.Parameter),
         "network": layer.network._arguments if type(layer.network) is CoefficientNetwork else None,
     }
@@ -108,6 +109,7 @@ def load_checkpoint(
         from_spec(stored["geometry"]) if geom is None else geom,
         basis_from_spec(stored["basis"], stored["n_functions"]),
         filter=nn.Parameter(filter) if stored["learnable_filter"] else filter,
+        truncated=stored.get("truncated", False),
         ensemble=stored["ensemble"],
         subviews=stored["subviews"],
         network=network,

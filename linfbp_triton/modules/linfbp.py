@@ -7,10 +7,12 @@ from .. import _checks
 from ..bases import NAMED, Basis, FourierBasis, LinearBasis
 from ..filters import check_filter, filter_in_full_precision, warn_of_coverage
 from ..geometry.base import Geometry, check_geometry
+from ..geometry.reach import find_widening
 from ..geometry.subviews import subview_geometry
 from ..ops.backends import BACKENDS
-from ..ops.constants import constant
-from ..ops.functional import backproject, check_sinogram, result_dtype
+from ..ops.constants import constant, derived
+from ..ops.functional import backproject, check_sinogram, in_full_precision, result_dtype
+from ..widening import widen_in_full_precision
 from .network import CoefficientNetwork
 from .subviews import interpolate_rows, to_rows
 
@@ -28,6 +30,8 @@ class LearnedBackprojection(nn.Module):
     `network` maps (N, 1, views, bins) to (N, subviews · C, views, bins). Its input is scaled to a
     root mean square of 1 for each slice, which makes it blind to the length unit. `k` applies
     only to a named basis. Assign to `geom` to use the weights on another scan.
+
+    It also takes the filtered result of `widen`. Beyond the field of view it interpolates linearly.
     """
 
     def __init__(
@@ -73,11 +77,24 @@ class LearnedBackprojection(nn.Module):
     @geom.setter
     def geom(self, geom: Geometry) -> None:
         check_geometry(geom)
-        self._fine_geom = subview_geometry(geom, self.subviews) if self._halo else geom
+        if self._halo:  # refuses a scan that cannot have sub-views
+            derived(subview_geometry, geom, self.subviews)
         self._geom = geom
 
-    def _correction(self, rows: Tensor, scale: Tensor) -> Tensor:
+    def _detector_of(self, filtered: Tensor) -> tuple[Geometry, tuple[int, int]]:
+        """The geometry, as it is or widened, that has these bins, and its field of view."""
+        _checks.float_tensor("filtered", filtered)
+        for truncated in (False, True):
+            widening = derived(find_widening, self._geom, truncated)
+            if widening is not None and filtered.shape[-1:] == (widening.geom.n_bins,):
+                return widening.geom, widening.field_of_view
+        return self._geom, (0, self._geom.n_bins)
+
+    def _correction(self, rows: Tensor) -> Tensor:
         """The network's part of the coefficients: (N, C, sub-views, bins)."""
+        measured = rows[:, None, self._halo : rows.shape[1] - self._halo]
+        power = measured.square().mean((2, 3), keepdim=True)
+        scale = power.clamp(min=torch.finfo(power.dtype).tiny).sqrt()
         weight = next(self.network.parameters(), rows)
         output = self.network((rows[:, None] / scale).to(weight.dtype))
         expected = (rows.shape[0], self.subviews * self.basis.n_functions, *rows.shape[1:])
@@ -91,20 +108,18 @@ class LearnedBackprojection(nn.Module):
         return by_subview.transpose(2, 3).flatten(2, 3) * scale
 
     def forward(self, filtered: Tensor) -> Tensor:
-        geom, fine, halo = self._geom, self._fine_geom, self._halo
+        (geom, (first, end)), halo = self._detector_of(filtered), self._halo
         check_sinogram(filtered, geom, "filtered")
-        plain = rows = filtered.reshape(-1, *geom.sinogram_shape).to(
-            torch.promote_types(filtered.dtype, torch.float32)
-        )
+        fine = derived(subview_geometry, geom, self.subviews) if halo else geom
+        plain = rows = in_full_precision(filtered.reshape(-1, *geom.sinogram_shape))
         if halo:
             rows = to_rows(rows, geom, fine.n_views // self.subviews, halo)
             plain = interpolate_rows(rows, geom, self.subviews, halo)
-        measured = rows[:, None, halo : rows.shape[1] - halo]
-        power = measured.square().mean((2, 3), keepdim=True)
-        scale = power.clamp(min=torch.finfo(power.dtype).tiny).sqrt()
-        coeffs = torch.addcmul(
-            self._correction(rows, scale), plain[:, None], self.plain_coeffs.to(rows.dtype)
-        )
+        # The network sees the same bins whatever the image's size, and so gives the same values.
+        correction = self._correction(rows[..., first:end])
+        if end - first < geom.n_bins:
+            correction = nn.functional.pad(correction, (first, geom.n_bins - end))
+        coeffs = torch.addcmul(correction, plain[:, None], self.plain_coeffs.to(rows.dtype))
         if halo:
             coeffs = coeffs * constant("parallel_redundancy", fine, coeffs)
         image = backproject(coeffs, fine, self.basis, ensemble=self.ensemble, backend=self.backend)
@@ -118,9 +133,11 @@ class LInFBP(nn.Module):
     """FBP with learned interpolation: sinogram (..., views, bins) -> image (..., H, W).
 
     `basis` is "linear" for L-LInFBP or "fourier" for F-LInFBP. `filter` is as in `filter_sinogram`;
-    an `nn.Parameter` is trained with the rest. All other arguments go to `LearnedBackprojection`,
-    which is the attribute `backprojection`.
+    an `nn.Parameter` is trained with the rest. `truncated` is as in `fbp`, and a call may override
+    it. All other arguments go to `LearnedBackprojection`, which is the attribute `backprojection`.
     """
+
+    truncated = False  # also for a pickled model that has none of its own
 
     def __init__(
         self,
@@ -129,6 +146,7 @@ class LInFBP(nn.Module):
         k: int = 2,
         *,
         filter: str | Tensor = "ramp",
+        truncated: bool = False,
         ensemble: bool = True,
         subviews: int = 1,
         network: nn.Module | None = None,
@@ -136,6 +154,7 @@ class LInFBP(nn.Module):
     ) -> None:
         super().__init__()
         check_filter(filter)
+        self.truncated = bool(truncated)
         self.filter: str | Tensor
         if isinstance(filter, str | nn.Parameter):
             self.filter = filter
@@ -155,8 +174,10 @@ class LInFBP(nn.Module):
     def geom(self, geom: Geometry) -> None:
         self.backprojection.geom = geom
 
-    def forward(self, sinogram: Tensor) -> Tensor:
-        filtered = filter_in_full_precision(sinogram, self.geom, self.filter)
+    def forward(self, sinogram: Tensor, *, truncated: bool | None = None) -> Tensor:
+        truncated = self.truncated if truncated is None else truncated
+        rows, wide = widen_in_full_precision(sinogram, self.geom, truncated)
+        filtered = filter_in_full_precision(rows, wide, self.filter)
         warn_of_coverage(self.geom)
         image: Tensor = self.backprojection(filtered)
         return image.to(result_dtype(sinogram))

@@ -6,7 +6,7 @@ means that only a geometry's first call uploads anything.
 
 import json
 from collections.abc import Callable
-from typing import Any
+from typing import Any, TypeVar
 
 import torch
 from numpy.typing import NDArray
@@ -15,6 +15,7 @@ from torch import Tensor
 from ..geometry.base import Geometry, from_spec
 from .registry import LIBRARY
 
+T = TypeVar("T")
 Recipe = Callable[..., NDArray[Any]]
 _RECIPES: dict[str, Recipe] = {}
 
@@ -64,3 +65,15 @@ def constant(
         geom._spec, name, option, dtype or like.dtype, like.device
     )
     return result
+
+
+def derive(function: Callable[..., T], geometry: str, *options: Any) -> T:
+    geom = from_spec(geometry)
+    return geom._scan.cached((function, options), lambda: function(geom, *options))
+
+
+def derived(function: Callable[..., T], geom: Geometry, *options: Any) -> T:
+    """function(geom, *options), worked out once. To `torch.compile` it is a constant."""
+    if torch.compiler.is_compiling():
+        from . import tracing  # noqa: F401  (Dynamo runs this import when it traces)
+    return derive(function, geom._spec, *options)

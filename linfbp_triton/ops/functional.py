@@ -27,6 +27,10 @@ def result_dtype(x: Tensor) -> torch.dtype:
     return torch.float32 if autocast else x.dtype
 
 
+def in_full_precision(x: Tensor) -> Tensor:
+    return x.to(torch.promote_types(x.dtype, torch.float32))
+
+
 def run_operator(
     name: str,
     x: Tensor,

@@ -1,0 +1,150 @@
+"""From detector counts to line integrals."""
+
+import warnings
+from collections.abc import Callable
+from typing import Any
+
+import numpy as np
+import torch
+from torch import Tensor
+from torch.nn.functional import max_pool1d, pad
+
+Notify = Callable[[str], None]
+
+_WIDEST_DEAD = 4  # bins in a row; anything wider that comes and goes is the shadow of metal
+_NEIGHBOURS = 2 * _WIDEST_DEAD + 1
+_DEAD_RESPONSE = 0.01  # of the neighbours'
+_LEAST_COUNTS = 16  # a flat field below this is taken as normalised, with no unit of one count
+_LEAST_TRANSMISSION = 1e-6
+
+
+def _real_tensor(name: str, value: Any, like: Tensor | None = None) -> Tensor:
+    if not isinstance(value, Tensor):
+        array = np.asarray(value)
+        if array.dtype.kind not in "iuf":
+            raise TypeError(f"{name} must hold real numbers, got {value!r:.80}")
+        value = torch.from_numpy(array.astype(np.float64 if array.dtype == float else np.float32))
+    if value.is_complex() or value.dtype == torch.bool:
+        raise TypeError(f"{name} must hold real numbers, got {value.dtype}")
+    dtype = torch.float64 if value.dtype == torch.float64 else torch.float32
+    return value.to(dtype) if like is None else value.to(like)
+
+
+def _frames(name: str, value: Any, counts: Tensor) -> Tensor:
+    """(..., frames, bins), from that, one frame or one level."""
+    frames = _real_tensor(name, value, counts)
+    shape = tuple(frames.shape)
+    frames = frames.expand(1, counts.shape[-1]) if frames.ndim == 0 else torch.atleast_2d(frames)
+    batches = zip(frames.shape[-3::-1], counts.shape[-3::-1], strict=False)
+    fits = frames.ndim <= counts.ndim and all(ours in (1, theirs) for ours, theirs in batches)
+    if not fits or frames.shape[-1] != counts.shape[-1] or frames.shape[-2] == 0:
+        raise ValueError(
+            f"{name} must be one level, or (..., frames, bins) to match counts of shape "
+            f"{tuple(counts.shape)}, got shape {shape}"
+        )
+    return frames
+
+
+def _sound_mean(frames: Tensor, beam_level: Tensor) -> Tensor:
+    """The mean over frames, without spoilt frames or stray hits. Of two, the lower is trusted."""
+    levels = frames.nanmean(-1, keepdim=True)
+    spoilt = (levels - levels.nanmedian(-2, keepdim=True).values).abs() > 0.2 * beam_level
+    frames = torch.where(spoilt, torch.nan, frames)
+    deviations = (frames - frames.nanmedian(-2, keepdim=True).values).abs()
+    spread = -(-deviations).nanmedian(-2, keepdim=True).values  # the upper median, as one is zero
+    return frames.masked_fill(deviations > 8 * spread, torch.nan).nanmean(-2, keepdim=True)
+
+
+def _narrow_dips(values: Tensor) -> Tensor:
+    """Where up to _WIDEST_DEAD bins in a row have next to nothing of what lies on both sides."""
+    rows = values.detach().nan_to_num(0).reshape(-1, 1, values.shape[-1])
+    width = _WIDEST_DEAD + 1
+    around = -max_pool1d(-max_pool1d(rows, width, 1, width // 2), width, 1, width // 2)
+    return ((around > 0) & (rows <= _DEAD_RESPONSE * around)).view(values.shape)
+
+
+def _flickering(transmission: Tensor) -> Tensor:
+    """Narrow dips that stay at one bin. Those of a thin wire wander over its neighbours too."""
+    dips = _narrow_dips(transmission) & ~transmission.isnan()
+    hits = dips.sum(-2, keepdim=True)
+    windows = pad(hits, (_NEIGHBOURS, _NEIGHBOURS)).unfold(-1, _NEIGHBOURS, 1).median(-1).values
+    nearby = torch.maximum(windows[..., : -_NEIGHBOURS - 1], windows[..., _NEIGHBOURS + 1 :])
+    return dips & (hits > 6 * nearby) & ((transmission <= 0) | (hits > 2))
+
+
+def _bridge(rows: Tensor, missing: Tensor) -> Tensor:
+    """Interpolate along the last axis. A row with nothing in it becomes zero."""
+    count = rows.shape[-1]
+    index = torch.arange(count, device=rows.device)
+    before = torch.where(missing, -1, index).cummax(-1).values
+    after = torch.where(missing, count, index).flip(-1).cummin(-1).values.flip(-1)
+    before, after = torch.where(before < 0, after, before), torch.where(after < count, after, before)
+    known = rows.masked_fill(missing, 0)
+    low, high = (known.gather(-1, ends.clamp(0, count - 1)) for ends in (before, after))
+    return low + (high - low) * (index - before) / (after - before).clamp(min=1)
+
+
+def _repair(sinogram: Tensor, dead: Tensor, starved: Tensor, notify: Notify) -> Tensor:
+    lost_views = (dead | starved).all(-1, keepdim=True)
+    if (starved & ~dead & ~lost_views).any():
+        notify("bins with no signal behind something dense, which take a floor")
+    if (dead & ~lost_views).any():
+        notify("dead bins, which take their neighbours' values")
+        sinogram = _bridge(sinogram, dead)
+    if lost_views.any():
+        notify("views with no usable bin, which take their neighbours' values")
+        sinogram = _bridge(sinogram.mT, lost_views.mT.expand_as(sinogram.mT)).mT.contiguous()
+    return sinogram
+
+
+def _dark_and_beam(flats: Tensor, darks: Tensor) -> tuple[Tensor, Tensor]:
+    flats, darks = (frames.masked_fill(frames.isinf(), torch.nan) for frames in (flats, darks))
+    level = flats.nanmean(-1, keepdim=True).nan_to_num(0).abs().amax(-2, keepdim=True)
+    dark = _sound_mean(darks, level)
+    beam = -_sound_mean(-flats, level) - dark  # of two flats, the brighter is trusted
+    return dark, beam
+
+
+def convert_counts(counts: Tensor, flats: Tensor, darks: Tensor, notify: Notify) -> Tensor:
+    """`line_integrals` of (..., views, bins) and frames (..., frames, bins), all of one dtype."""
+    dark, beam = _dark_and_beam(flats, darks)
+    unlit = ~(beam > 0) | _narrow_dips(beam)
+    if unlit.all(-1).any():
+        notify("slices whose flat field is no brighter than the dark one, which count as empty")
+    transmission = ((counts - dark) / beam).masked_fill(unlit | counts.isinf(), torch.nan)
+    counted = beam.nanmedian(-1, keepdim=True).values > _LEAST_COUNTS
+    floor = torch.where(counted, 1 / beam.clamp(min=1), _LEAST_TRANSMISSION)
+    dead = transmission.isnan() | _flickering(transmission)
+    return _repair(-torch.maximum(transmission, floor).log(), dead, transmission < floor, notify)
+
+
+def repair_line_integrals(sinogram: Tensor, notify: Notify) -> Tensor:
+    """The same repairs for values whose logarithm was taken elsewhere, and is not finite."""
+    finite = sinogram.isfinite()
+    if finite.all():
+        return sinogram
+    starved = sinogram.isposinf()
+    dead = ~finite & ~starved | _flickering((~starved).to(sinogram.dtype))
+    densest = sinogram.masked_fill(~finite, 0).amax((-2, -1), keepdim=True)
+    return _repair(torch.where(starved, densest, sinogram), dead, starved, notify)
+
+
+def line_integrals(counts: Any, flats: Any, darks: Any = None) -> Tensor:
+    """-log((counts - dark) / (flat - dark)), all finite: (..., views, bins) -> the same.
+
+    `flats` and `darks` are frames (..., frames, bins), one frame, or one level; a bad frame is left
+    out. Dead bins are bridged and starved ones take a floor, each with a warning. Tensors and
+    arrays of any real type serve. The result is float32, or float64 for float64 counts.
+    """
+    counts = _real_tensor("counts", counts)
+    if counts.ndim < 2 or 0 in counts.shape[-2:]:
+        raise ValueError(f"counts must have shape (..., views, bins), got {tuple(counts.shape)}")
+    flats = _frames("flats", flats, counts)
+    darks = _frames("darks", 0 if darks is None else darks, counts)
+    if counts.numel() and not (_dark_and_beam(flats, darks)[1] > 0).any():
+        raise ValueError("flats must be brighter than darks, and above zero; are they swapped?")
+    found: list[str] = []
+    sinogram = convert_counts(counts, flats, darks, found.append)
+    for problem in found:
+        warnings.warn(f"the counts have {problem}", stacklevel=2)
+    return sinogram

@@ -1,0 +1,100 @@
+"""Add bins to a sinogram, for the rays that pass beyond its detector."""
+
+from typing import Any
+
+import numpy as np
+import torch
+from numpy.typing import NDArray
+from torch import Tensor
+
+from linfbp_kernels.scan import Floats
+
+from .geometry.base import Geometry
+from .geometry.reach import Widening, borrowed_rays, find_widening, overlap_weights
+from .geometry.redundancy import one_row_if_alike, redundancy_weights
+from .ops.constants import constant, derived, recipe
+from .ops.functional import check_sinogram, in_full_precision, result_dtype
+
+
+def _widening(geom: Geometry, truncated: int) -> Widening:
+    widening = derived(find_widening, geom, bool(truncated))
+    assert widening is not None
+    return widening
+
+
+@recipe
+def offset_factors(geom: Geometry, truncated: int) -> Floats:
+    """What turns the filter's redundancy weights into those of an offset detector."""
+    widening = _widening(geom, truncated)
+    weights = overlap_weights(geom, widening)
+    # The filter's weights suit only the share of a ray that is measured twice.
+    twice = 2 * np.minimum(weights, 1 - weights)
+    return one_row_if_alike(twice + (weights - twice / 2) / redundancy_weights(widening.geom))
+
+
+@recipe
+def borrowed_indices(geom: Geometry, truncated: int) -> NDArray[Any]:
+    borrowed = borrowed_rays(geom, _widening(geom, truncated))
+    return np.vstack([borrowed.targets, borrowed.sources])
+
+
+@recipe
+def borrowed_shares(geom: Geometry, truncated: int) -> Floats:
+    return borrowed_rays(geom, _widening(geom, truncated)).shares
+
+
+def _chord(rows: Tensor, count: int, radius: float) -> Tensor:
+    """`count` more bins after each row's end, which lies `radius` bins from the axis.
+
+    They continue it as the chords of a disc round the axis, whose squares fall linearly in u².
+    """
+    n_bins = rows.shape[-1]
+    known = min(n_bins, max(6, n_bins // 64))
+    steps = torch.arange(1 - known, count + 1, dtype=rows.dtype, device=rows.device)
+    inside, outside = ((radius + steps).square() - radius**2).split([known, count])
+    squares, centred = rows[..., -known:].clamp(min=0).square(), inside - inside.mean()
+    slope = (squares * centred).sum(-1, keepdim=True) / centred.square().sum().clamp(min=1e-6)
+    edge = (squares.mean(-1, keepdim=True) - slope * inside.mean()).clamp(min=0)
+    # A level or rising edge must come down too, within one more detector's width.
+    room = max(1, min(count, n_bins))
+    beyond = edge + torch.minimum(slope, -edge / (room * (room + 2 * radius))) * outside
+    air = beyond <= 0  # where the root would have no gradient
+    return torch.where(air, 0, torch.where(air, 1, beyond).sqrt())
+
+
+def _weigh_offset_turn(wide: Tensor, rows: Tensor, geom: Geometry, truncated: bool) -> Tensor:
+    option = "1" if truncated else "0"
+    indices = constant("borrowed_indices", geom, rows, option, torch.long)
+    borrowed = rows.flatten(-2)[..., indices[1:]] * constant("borrowed_shares", geom, rows, option)
+    filled = wide.flatten(-2).index_copy(-1, indices[0], borrowed.sum(-2)).view(wide.shape)
+    return filled * constant("offset_factors", geom, rows, option)
+
+
+def widen_in_full_precision(
+    sinogram: Tensor, geom: Geometry, truncated: bool
+) -> tuple[Tensor, Geometry]:
+    check_sinogram(sinogram, geom)
+    rows, widening = in_full_precision(sinogram), derived(find_widening, geom, bool(truncated))
+    if widening is None:
+        return rows, geom
+    if truncated:
+        first, end = widening.field_of_view
+        radius = (end - first - 1) / 2
+        before = _chord(rows.flip(-1), widening.before, radius).flip(-1)
+        wide = torch.cat([before, rows, _chord(rows, widening.after, radius)], -1)
+    else:
+        wide = torch.nn.functional.pad(rows, (widening.before, widening.after))
+    if widening.offset_turn:
+        wide = _weigh_offset_turn(wide, rows, geom, truncated)
+    return wide, widening.geom
+
+
+def widen(sinogram: Tensor, geom: Geometry, truncated: bool = False) -> tuple[Tensor, Geometry]:
+    """The sinogram and its geometry with bins added, until every pixel meets the detector.
+
+    New bins are zero or, with `truncated`, continue an object that is wider than the detector.
+    A full turn with an offset detector is also weighted, so that each line counts once. The result
+    is for `filter_sinogram`; `fbp` and `LInFBP` do this step themselves.
+    """
+    wide, wide_geom = widen_in_full_precision(sinogram, geom, truncated)
+    return wide.to(result_dtype(sinogram)), wide_geom
