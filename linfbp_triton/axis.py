@@ -52,7 +52,7 @@ def _ordered_views(sinograms: Floats, geom: Geometry) -> _Views:
     coverage = geom._coverage
     angles, joined = coverage.directions, ~coverage.hole_follows
     rows = np.zeros((len(sinograms), len(angles), geom.n_bins))
-    np.add.at(rows, (slice(None), coverage.direction_of_view), sinograms)
+    np.add.at(rows.swapaxes(0, 1), coverage.direction_of_view, sinograms.swapaxes(0, 1))
     rows /= np.bincount(coverage.direction_of_view)[:, None]
     if not coverage.holes:
         reach = 0.0
@@ -85,7 +85,9 @@ def _blurred(views: _Views, sigma: float) -> _Views:
     return views._replace(rows=blurred[..., margin:-margin])
 
 
-def _mismatch(views: _Views, geom: Geometry, axis: float, offsets: Floats, most_views: int) -> float:
+def _mismatch(
+    views: _Views, geom: Geometry, axis: float, offsets: Floats, most_views: int
+) -> float:
     """From 0, if the rays at ±offsets from this axis agree, to 1 if they are unrelated."""
     frames = geom._frames
     ratio = offsets * frames.bin_width[0] / frames.source_to_detector[0]
@@ -126,7 +128,8 @@ def _search(views: _Views, geom: Geometry) -> tuple[float, float]:
         blur = max(step, least_blur)
         fine = _blurred(views, blur)
         axes = (axis + step * np.linspace(-1.5, 1.5, 7)).clip(1, n_bins - 2)
-        offsets = _offsets(n_bins, axes[0], axes[-1], max(step, 1))
+        rim = min(blur, axis / 4, (n_bins - 1 - axis) / 4)  # where the blur had to guess
+        offsets = _offsets(n_bins, axes[0] - rim, axes[-1] + rim, max(step, 1))
         costs = [_mismatch(fine, geom, a, offsets, _FINE_VIEWS) for a in axes]
         axis, step = float(axes[np.argmin(costs)]), step / 2.5
     return axis, min(costs)
@@ -158,4 +161,6 @@ def find_axis(sinogram: Tensor, geom: Rotating) -> Rotating:
             "and that there is an object",
             stacklevel=2,
         )
-    return dataclasses.replace(geom, detector_offset=((geom.n_bins - 1) / 2 - axis) * geom.bin_width)
+    return dataclasses.replace(
+        geom, detector_offset=((geom.n_bins - 1) / 2 - axis) * geom.bin_width
+    )

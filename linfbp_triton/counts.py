@@ -58,6 +58,8 @@ def _sound_mean(frames: Tensor, beam_level: Tensor) -> Tensor:
 def _narrow_dips(values: Tensor) -> Tensor:
     """Where up to _WIDEST_DEAD bins in a row have next to nothing of what lies on both sides."""
     rows = values.detach().nan_to_num(0).reshape(-1, 1, values.shape[-1])
+    if not (rows.amin(-1) <= _DEAD_RESPONSE * rows.amax(-1)).any():  # the usual case, and quick
+        return torch.zeros_like(values, dtype=torch.bool)
     width = _WIDEST_DEAD + 1
     around = -max_pool1d(-max_pool1d(rows, width, 1, width // 2), width, 1, width // 2)
     return ((around > 0) & (rows <= _DEAD_RESPONSE * around)).view(values.shape)
@@ -78,7 +80,10 @@ def _bridge(rows: Tensor, missing: Tensor) -> Tensor:
     index = torch.arange(count, device=rows.device)
     before = torch.where(missing, -1, index).cummax(-1).values
     after = torch.where(missing, count, index).flip(-1).cummin(-1).values.flip(-1)
-    before, after = torch.where(before < 0, after, before), torch.where(after < count, after, before)
+    before, after = (
+        torch.where(before < 0, after, before),
+        torch.where(after < count, after, before),
+    )
     known = rows.masked_fill(missing, 0)
     low, high = (known.gather(-1, ends.clamp(0, count - 1)) for ends in (before, after))
     return low + (high - low) * (index - before) / (after - before).clamp(min=1)
@@ -127,6 +132,28 @@ def repair_line_integrals(sinogram: Tensor, notify: Notify) -> Tensor:
     dead = ~finite & ~starved | _flickering((~starved).to(sinogram.dtype))
     densest = sinogram.masked_fill(~finite, 0).amax((-2, -1), keepdim=True)
     return _repair(torch.where(starved, densest, sinogram), dead, starved, notify)
+
+
+def air_level(counts: Tensor) -> float:
+    """The level of the bins that see the least of the object, in counts (slices, views, bins)."""
+    typical = counts.nanmedian(-2).values.flatten()
+    typical = typical[typical.isfinite()]
+    level = float(typical.topk(max(1, len(typical) // 10)).values.median()) if len(typical) else 0
+    if level <= 0:
+        raise ValueError(f"the air level of counts must be positive, got {level:g}")
+    return level
+
+
+def look_like_intensities(values: Tensor) -> bool:
+    """Whether (slices, views, bins) is never negative, and clearly brighter at an edge."""
+    profile = values.nanmean((0, 1))
+    rim = max(1, len(profile) // 20)
+    edge = torch.maximum(profile[:rim].nanmean(), profile[-rim:].nanmean())
+    dim_edge = torch.minimum(profile[:rim].nanmean(), profile[-rim:].nanmean())
+    # An offset detector's line integrals are high at one edge too, but zero at the other.
+    return bool(
+        not (values < 0).any() and edge > 1.02 * profile.nanmean() and dim_edge > 0.05 * edge
+    )
 
 
 def line_integrals(counts: Any, flats: Any, darks: Any = None) -> Tensor:

@@ -10,7 +10,7 @@ from torch import Tensor
 from linfbp_kernels.scan import Floats
 
 from .geometry.base import Geometry
-from .geometry.reach import Widening, borrowed_rays, find_widening, overlap_weights
+from .geometry.reach import Widening, borrowed_rays, find_widening, is_offset_turn, overlap_weights
 from .geometry.redundancy import one_row_if_alike, redundancy_weights
 from .ops.constants import constant, derived, recipe
 from .ops.functional import check_sinogram, in_full_precision, result_dtype
@@ -26,10 +26,7 @@ def _widening(geom: Geometry, truncated: int) -> Widening:
 def offset_factors(geom: Geometry, truncated: int) -> Floats:
     """What turns the filter's redundancy weights into those of an offset detector."""
     widening = _widening(geom, truncated)
-    weights = overlap_weights(geom, widening)
-    # The filter's weights suit only the share of a ray that is measured twice.
-    twice = 2 * np.minimum(weights, 1 - weights)
-    return one_row_if_alike(twice + (weights - twice / 2) / redundancy_weights(widening.geom))
+    return one_row_if_alike(overlap_weights(geom, widening) / redundancy_weights(widening.geom))
 
 
 @recipe
@@ -87,6 +84,16 @@ def widen_in_full_precision(
     if widening.offset_turn:
         wide = _weigh_offset_turn(wide, rows, geom, truncated)
     return wide, widening.geom
+
+
+def edge_and_peak(sinograms: Tensor, geom: Geometry) -> Tensor:
+    """How high the views end, a few aside, and how high they get: which tells of truncation."""
+    ends = torch.stack([sinograms[..., :3].mean(-1), sinograms[..., -3:].mean(-1)], -1)
+    if is_offset_turn(geom):  # its short edge is meant to cut the object
+        ends = ends.amin(-1, keepdim=True)
+    return torch.stack(
+        [ends.quantile(0.9, dim=-2).max(), sinograms.amax(-1).median(-1).values.max()]
+    )
 
 
 def widen(sinogram: Tensor, geom: Geometry, truncated: bool = False) -> tuple[Tensor, Geometry]:

@@ -28,3 +28,19 @@ def data():
 @pytest.fixture(scope="session")
 def astra():
     return pytest.importorskip("astra", reason="needs the astra extra")
+
+
+@pytest.fixture
+def linfbp(tmp_path, monkeypatch, capsys):
+    from linfbp_triton.cli import main
+
+    monkeypatch.chdir(tmp_path)
+
+    def run(command, fails=False):
+        with pytest.raises(SystemExit) as stop:
+            main(command.split())
+        out, err = capsys.readouterr()
+        assert bool(stop.value.code) == fails, out + err
+        return err if fails else out + err
+
+    return run

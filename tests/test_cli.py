@@ -2,6 +2,7 @@ import csv
 import socket
 import tracemalloc
 from pathlib import Path
+from types import SimpleNamespace
 
 import h5py
 import numpy as np
@@ -11,7 +12,6 @@ import tifffile
 import torch
 
 import linfbp_triton as lf
-from linfbp_triton.cli import main
 from linfbp_triton.io.stacks import ImageStack
 
 from .helpers import disc_sinogram, error, parallel, python
@@ -19,20 +19,6 @@ from .helpers import disc_sinogram, error, parallel, python
 GEOM = parallel(image_shape=(48, 48), angles=30, n_bins=48)
 STACK = (disc_sinogram(GEOM, (5, 3, 9)) * torch.linspace(0.02, 0.06, 5)[:, None, None]).numpy()
 FLAGS = "--beam parallel --views 30"
-
-
-@pytest.fixture
-def linfbp(tmp_path, monkeypatch, capsys):
-    monkeypatch.chdir(tmp_path)
-
-    def run(command, fails=False):
-        with pytest.raises(SystemExit) as stop:
-            main(command.split())
-        out, err = capsys.readouterr()
-        assert bool(stop.value.code) == fails, out + err
-        return err if fails else out + err
-
-    return run
 
 
 def write_exchange(path, dead=False):
@@ -237,3 +223,28 @@ def test_check_passes_and_notices_a_wrong_kernel(linfbp, monkeypatch):
         "linfbp_kernels.cpu.project", lambda x, scan: torch.ones(1, scan.n_views, scan.n_bins)
     )
     linfbp("check", fails=True)
+
+
+@pytest.mark.usefixtures("simulated")
+def test_names_stay_text_in_the_table(linfbp):
+    Path("slices/0.npy").rename("slices/@SUM(1).npy")
+    linfbp("simulate slices data.npz --views 14 --overwrite")
+    for name in ("=1+1", r"$\\x$"):
+        lf.save_checkpoint(lf.LInFBP(GEOM), f"{name}.safetensors")
+    linfbp(r"evaluate data.npz scores.csv --model =1+1.safetensors --model $\\x$.safetensors")
+    with Path("scores.csv").open(encoding="utf-8", newline="") as file:
+        rows = list(csv.DictReader(file))
+    assert {row["method"] for row in rows} == {"FBP", "FBP, Hann", "'=1+1", r"$\\x$"}
+    assert "'@SUM(1).npy" in {row["patient"] for row in rows}
+
+
+def test_an_output_that_cannot_fit_says_how_large_it_is(linfbp, monkeypatch):
+    np.save("a.npy", STACK)
+    command = f"reconstruct a.npy out.npy {FLAGS} --image-shape 1000 2000"
+    monkeypatch.setattr("shutil.disk_usage", lambda _: SimpleNamespace(free=10**6))
+    assert "5 x 1000 x 2000, takes 40 MB, but" in linfbp(command, fails=True)
+    assert "takes 1.82 MB" in linfbp("simulate a.npy data.npz --views 1300", fails=True)
+    monkeypatch.setattr("psutil.virtual_memory", lambda: SimpleNamespace(available=10**6))
+    monkeypatch.setattr("psutil.swap_memory", lambda: SimpleNamespace(free=0))
+    assert "takes 8 MB, and 24 MB to work on, but 1 MB" in linfbp(command, fails=True)
+    assert [path.name for path in Path().iterdir()] == ["a.npy"]

@@ -25,7 +25,7 @@ from .helpers import (
 )
 
 pytestmark = pytest.mark.filterwarnings("error::UserWarning")
-RANDOM = np.random.default_rng(0)
+RANDOM, JITTER = np.random.default_rng(0), np.random.default_rng(1)
 UNEVEN = np.radians(np.r_[0:180:1, 180:360:2])
 
 
@@ -50,6 +50,7 @@ SCANS = {
     },
     **{f"offset {bins}": fan(detector_offset=2 * bins) for bins in (0.25, 5)},
     "end point repeated": fan(angles=np.linspace(0, 2 * np.pi, 91)),
+    "repeats with jitter": fan(angles=fan().angles.repeat(4) + 1e-4 * JITTER.normal(size=360)),
     "three turns": fan(angles=np.arange(270) * 2 * np.pi / 90),
     "two and a half turns in float32": fan(angles=torch.arange(225) * (2 * np.pi / 90)),
     "shuffled": fan(angles=RANDOM.permutation(fan().angles)),
@@ -147,9 +148,10 @@ def test_a_small_grid_is_a_crop_of_the_image():
 
 def test_fbp_is_the_backprojection_of_the_filtered_sinogram():
     geom, sinograms = short(0, 1), torch.randn(2, 251, 128)
+    wide, wide_geom = lf.widen(sinograms, geom)
     assert torch.equal(
         lf.fbp(sinograms, geom),
-        lf.backproject(lf.filter_sinogram(sinograms, geom).unsqueeze(-3), geom),
+        lf.backproject(lf.filter_sinogram(wide, wide_geom).unsqueeze(-3), wide_geom),
     )
 
 
@@ -188,6 +190,8 @@ def test_cubic_is_the_interpolating_spline():
         (fan(angles=np.radians(np.arange(200))), "coverage is 200.0 degrees.*needs 233"),
         (parallel(angles=np.radians(np.arange(120))), "coverage is 120.0 degrees.*needs 180"),
         (fan(angles=np.radians(np.r_[0:60, 180:240])), "2 holes"),
+        (fan(detector_offset=140), "misses the rotation axis"),
+        (parallel(detector_offset=50), "not a full turn.*within 13.5 of the axis"),
         (fan(angles=1), "one direction"),
         (fan(angles=np.arange(0, 360, 4)), "degrees"),
         (parallel(angles=np.arange(0, 180, 0.25)), "looks like degrees"),

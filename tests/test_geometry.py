@@ -87,3 +87,20 @@ def test_astras_own_dictionaries(astra):
 )
 def test_the_angle_that_a_view_stands_for(geom, degrees):
     np.testing.assert_allclose(np.degrees(geom._scan.view_weights), degrees)
+
+
+@pytest.mark.parametrize("repeats", [2, 3, 8])
+@pytest.mark.parametrize(("step", "jitter"), [(2, 0.005), (1, 0.03), (0.1, 0.002), (45, 0.05)])
+@pytest.mark.parametrize(("make", "turn"), [(fan, 360), (parallel, 180)])
+def test_exposures_that_differ_by_jitter_count_alike(make, turn, step, jitter, repeats):
+    nominal = np.arange(0, turn, step).repeat(repeats)
+    read_back = nominal + np.random.default_rng(0).normal(0, jitter, len(nominal))
+    weights = make(angles=np.radians(read_back))._scan.view_weights
+    np.testing.assert_allclose(np.degrees(weights), step / repeats, rtol=0.1)
+
+
+@pytest.mark.parametrize("seed", range(10))
+def test_random_and_finely_spaced_angles_are_not_jitter(seed):
+    random = np.random.default_rng(seed).uniform(0, 360, 100)
+    for degrees in (random, np.r_[0:10:0.01, 10:360:2]):
+        assert len(fan(angles=np.radians(degrees))._coverage.directions) == len(degrees)

@@ -209,3 +209,43 @@ def test_defaults_and_the_axis_bin(tmp_path):
     assert lf.io.read_geometry(tmp_path / "scan.toml") == parallel(
         image_shape=(9, 9), angles=2, n_bins=9, detector_offset=1
     )
+
+
+@pytest.mark.parametrize(
+    "stray",
+    [
+        {"SOPClassUID": uid.SecondaryCaptureImageStorage},
+        {"SOPClassUID": uid.MultiFrameGrayscaleWordSecondaryCaptureImageStorage},
+        {"ImageType": ["DERIVED", "SECONDARY", "SCREEN SAVE"]},
+        {"ImageType": ["DERIVED", "SECONDARY", "AXIAL", "EFF_ATOMIC_NUM"]},
+        {"RescaleType": "MGML"},
+        {"RescaleType": "US", "ImageType": ["DERIVED", "SECONDARY"]},
+    ],
+)
+def test_a_study_is_read_without_its_captures_and_maps(tmp_path, stray):
+    for z, unit in enumerate(("HU", "Houndsfield Unit", "US")):
+        write_dicom(tmp_path / f"slice{z}", z=z, RescaleType=unit)
+    write_dicom(tmp_path / "stray", STORED + 1, z=9, **stray)
+    report = pydicom.dcmread(
+        write_dicom(tmp_path / "dose", SOPClassUID=uid.XRayRadiationDoseSRStorage)
+    )
+    del report.PixelData
+    report.save_as(tmp_path / "dose")
+    with pytest.warns(UserWarning, match="skipped 2 .*dose, stray"):
+        assert torch.equal(lf.io.read_slices(tmp_path), HU.expand(3, -1, -1))
+
+
+def test_alone_a_capture_is_read_and_a_map_is_refused(tmp_path):
+    capture = write_dicom(tmp_path / "a", SOPClassUID=uid.SecondaryCaptureImageStorage)
+    assert torch.equal(lf.io.read_slices(capture), HU[None])
+    with pytest.raises(ValueError, match="Hounsfield units, got a map of MGML"):
+        lf.io.read_slices(write_dicom(tmp_path / "b", RescaleType="mgml"))
+
+
+def test_second_copies_are_skipped_but_a_second_look_is_not(tmp_path):
+    original = write_dicom(tmp_path / "a", InstanceNumber=1)
+    (tmp_path / "a copy").write_bytes(original.read_bytes())
+    write_dicom(tmp_path / "sent again", InstanceNumber=7)
+    write_dicom(tmp_path / "later", STORED + 1, InstanceNumber=2)
+    with pytest.warns(UserWarning, match="skipped 2 .*second copies"):
+        assert torch.equal(lf.io.read_slices(tmp_path), torch.stack([HU, HU + 1]))

@@ -4,6 +4,7 @@ import warnings
 
 import numpy as np
 import pytest
+import safetensors.torch
 import torch
 
 import linfbp_triton as lf
@@ -182,3 +183,17 @@ def test_a_shipped_model_helps_on_a_parallel_beam():
 def test_a_scan_far_from_the_training_scans_warns(changes, message):
     with pytest.warns(UserWarning, match=message):
         lf.load_pretrained(dataclasses.replace(lf.standard_geometry(), **changes))
+
+
+@pytest.mark.parametrize(
+    ("old", "new", "message"),
+    [('"layers": 2', '"layers": 200000', "claims 200000 layers"), ('"basis"', '"x"', "header")],
+)
+def test_a_checkpoints_claims_are_checked_before_it_is_built(tmp_path, old, new, message):
+    path = tmp_path / "model.safetensors"
+    lf.save_checkpoint(lf.LInFBP(tiny()), path)
+    with safetensors.safe_open(path, "pt") as file:
+        header = file.metadata()["linfbp"].replace(old, new)
+    path.write_bytes(safetensors.torch.save(safetensors.torch.load_file(path), {"linfbp": header}))
+    with pytest.raises(ValueError, match=message):
+        lf.load_checkpoint(path)

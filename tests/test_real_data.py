@@ -1,6 +1,8 @@
 """Clinical slices and measured scans, from LINFBP_DATA."""
 
 import dataclasses
+import re
+from pathlib import Path
 
 import numpy as np
 import pytest
@@ -11,7 +13,7 @@ import torch
 import linfbp_triton as lf
 from linfbp_triton.cli import main
 
-from .helpers import ROOT, astra_sinogram, error, needs_triton, on, pixel_places
+from .helpers import ROOT, astra_sinogram, error, needs_triton, on, parallel, pixel_places
 
 pytestmark = pytest.mark.filterwarnings("ignore:.*series")
 
@@ -118,3 +120,43 @@ def test_dicom_forms(data, name, shape):
     assert hu.shape == (1, *shape)
     assert -1000 <= hu.min() < -900
     assert 0 < hu.max() < 4000
+
+
+@pytest.mark.parametrize(
+    "changes",
+    [
+        {"angles": 360},
+        {"angles": 100, "detector": "arc"},
+        {"angles": np.radians(-np.arange(232))},
+        {"angles": np.radians(np.arange(180))},
+        {"beam": lf.ParallelBeam, "angles": 90},
+        {"beam": lf.ParallelBeam, "angles": 180, "n_bins": 300},
+        {"beam": lf.ParallelBeam, "angles": np.radians(np.arange(0, 360, 2))},
+    ],
+)
+def test_the_axis_of_clinical_slices_to_a_tenth_of_a_bin(slices, changes):
+    changes, geom = dict(changes), lf.standard_geometry()
+    if changes.pop("beam", None):
+        geom = parallel(image_shape=(512, 512), pixel_size=0.6641, n_bins=736, bin_width=0.7)
+    geom = dataclasses.replace(geom, **changes)
+    for image, bins in zip(slices[[0, -1]], (3.3, -11.6), strict=True):
+        shifted = dataclasses.replace(geom, detector_offset=bins * geom.bin_width)
+        found = lf.find_axis(lf.simulate_low_dose(lf.project(image, shifted), seed=0), geom)
+        assert found.detector_offset / geom.bin_width == pytest.approx(bins, abs=0.1)
+
+
+def test_the_manuals_commands_for_measured_scans(data, linfbp):
+    for entry in (*(data / "measured").iterdir(), ROOT / "examples"):
+        Path(entry.name).symlink_to(entry)
+    page = (ROOT / "docs/scans.md").read_text(encoding="utf-8").replace("\\\n", "")
+    printed = "".join(map(linfbp, re.findall(r"^linfbp (reconstruct .*)", page, re.MULTILINE)))
+    tooth, pin = map(float, re.findall(r"axis at bin ([\d.]+)", printed))
+    assert (tooth, pin) == pytest.approx((296, 86), abs=0.5)
+    assert tifffile.imread("tooth.tif")[0, 220:230, 290:310].mean() == pytest.approx(
+        0.0075, rel=0.1
+    )
+    pin = tifffile.imread("pin.tif")[67]
+    assert pin[68:75, 62:72].min() > 20 * abs(pin[100:120, 60:100].mean())
+    k11 = np.load("k11.npy")
+    assert k11.shape == (22, 26, 26)
+    assert (k11.min(), k11.max()) == pytest.approx((-0.03, 0.06), abs=0.006)

@@ -50,5 +50,10 @@ def main(arguments: Sequence[str] | None = None) -> None:
     except (ValueError, TypeError, OSError, ImportError, FloatingPointError, MemoryError) as error:
         _say("error", error)
         sys.exit(1)
+    except RuntimeError as error:
+        if "allocate" not in str(error):  # how torch reports a lack of memory, with the size
+            raise
+        _say("error", f"out of memory: {error}")
+        sys.exit(1)
     finally:
         signal.signal(signal.SIGTERM, previous)

@@ -21,6 +21,11 @@ from .pictures import save_comparison
 _METRICS = {"psnr": metrics.psnr, "nmse": metrics.nmse, "ssim": metrics.ssim, "fsim": metrics.fsim}
 
 
+def _as_text(cell: str) -> str:
+    """With an apostrophe before what a spreadsheet would run as a formula, even in quotes."""
+    return f"'{cell}" if cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell
+
+
 def evaluate(
     data: Annotated[Path, Argument(help="A data set from 'linfbp simulate', of unseen patients.")],
     output: Annotated[Path, Argument(help="A .csv table of every slice. A PNG goes beside it.")],
@@ -60,13 +65,14 @@ def evaluate(
         atomic_path(output) as partial_path,
         partial_path.open("w", newline="", encoding="utf-8") as file,
     ):
-        writer = csv.writer(file)
+        writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(["slice", "patient", "method", *_METRICS])
         for index, (patient, rows) in enumerate(
             zip(dataset.patients, scores.tolist(), strict=True)
         ):
             writer.writerows(
-                [index, patient, name, *row] for name, row in zip(methods, rows, strict=True)
+                [index, _as_text(patient), _as_text(name), *row]
+                for name, row in zip(methods, rows, strict=True)
             )
     save_comparison(dataset.images[middle], shown, picture)
 

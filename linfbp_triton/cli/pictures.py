@@ -13,8 +13,12 @@ from .._extras import require
 from ..metrics import psnr
 from ..simulation import attenuation_to_hu
 
+_MOST_PREVIEW_SIDE = 4096
+
 
 def save_preview(image: NDArray[Any], path: Path) -> None:
+    step = 1 + (max(image.shape) - 1) // _MOST_PREVIEW_SIDE
+    image = image[::step, ::step]
     low, high = np.percentile(image, [0.5, 99.9])
     with atomic_path(path) as partial:
         require("matplotlib.image", "cli").imsave(
@@ -34,7 +38,7 @@ def save_comparison(truth: Tensor, results: Mapping[str, Tensor], path: Path) ->
     for (top, bottom), (name, image) in zip(axes.T[1:], results.items(), strict=True):
         hu = attenuation_to_hu(image.cpu())
         top.imshow(hu, **window)
-        top.set_title(f"{name}: {psnr(image, truth):.1f} dB")
+        top.set_title(f"{name}: {psnr(image, truth):.1f} dB", parse_math=False)
         error = bottom.imshow(hu - truth_hu, cmap="RdBu_r", vmin=-150, vmax=150)
         bottom.set_title("Error")
     for bar, label, height in ((grey, "HU", 0.62), (error, "Error in HU", 0.32)):

@@ -1,24 +1,27 @@
 """`linfbp reconstruct`."""
 
 import math
-from collections.abc import Callable
+import warnings
+from collections.abc import Callable, Iterator
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
 from typing import Annotated, Any
 
-import numpy as np
 import torch
 from torch import Tensor
 from typer import Argument, Option
 
 from .._atomic import atomic_path
 from .._distributed import Group, local_device, process_group
+from .._room import check_memory
 from ..filters import fbp
 from ..geometry.base import Geometry
-from ..io.geometry import ANGLE_KEYS, OFFSET_KEYS, build_geometry, read_settings
 from ..io.sinograms import SinogramFile, open_sinograms
 from ..io.stacks import OUTPUT_SUFFIXES, ImageStack
+from ..io.text import read_degrees
+from ..rings import remove_stripes
+from ..widening import edge_and_peak
 from .options import (
     MODEL_HELP,
     Device,
@@ -29,76 +32,60 @@ from .options import (
     progress_bar,
 )
 from .pictures import save_preview
+from .scan_geometry import scan_geometry
 
 _VALUES_A_BATCH = 1 << 22  # of sinograms and images, which bounds the memory in use
 _MOST_SLICES_A_BATCH = 8
+_TRUNCATED_EDGE = 0.1  # of the peak
 
 
-def _override(settings: dict[str, Any], newer: dict[str, Any], views: int) -> dict[str, Any]:
-    """Newer settings also displace the other ways of saying the same thing."""
-    displaced = [key for keys in (ANGLE_KEYS, OFFSET_KEYS) if newer.keys() & keys for key in keys]
-    merged = {key: value for key, value in settings.items() if key not in displaced} | newer
-    if "degree_range" in newer and settings.keys() & ANGLE_KEYS:
-        older = settings.get("angles", settings.get("degrees", views))
-        merged.setdefault("angles", older if isinstance(older, int) else len(older))
-    return merged
+def _number_or_auto(flag: str, value: str | None) -> float | str | None:
+    if value is None or value.lower() == "auto":
+        return value and "auto"
+    try:
+        return float(value)
+    except ValueError:
+        raise ValueError(f"{flag} must be a number or auto, got {value!r}") from None
 
 
-def _geometry(file: SinogramFile, path: Path | None, flags: dict[str, Any]) -> Geometry:
-    _, views, bins = file.shape
-    settings = _override(file.geometry, read_settings(path) if path else {}, views)
-    count = flags.pop("angles", None)
-    settings = _override(settings, flags, views)
-    listed = settings.keys() & {"degrees", "vectors"} or np.ndim(settings.get("angles", 0)) > 0
-    if count is not None and not listed:
-        settings["angles"] = count
-    if "type" not in settings:
+def _method(
+    geom: Geometry, model: str | None, device: torch.device, truncated: bool, **options: Any
+) -> Callable[[Tensor], Tensor]:
+    """`options` are those of FBP, or None."""
+    given = {name: value for name, value in options.items() if value is not None}
+    if not model:
+        return partial(fbp, geom=geom, truncated=truncated, **given)
+    if given:
         raise ValueError(
-            "give the scan's geometry: a file with --geometry, or --beam and its flags"
+            "a model brings its own filter and interpolation, so leave those flags out"
         )
-    if not settings.keys() & {"angles", "degrees", "vectors"}:
-        raise ValueError(
-            "give the number of views, with --views or as 'angles' in the geometry file"
-        )
-    geom = build_geometry({"n_bins": bins} | settings)
-    if count not in (None, geom.n_views):
-        raise ValueError(f"--views is {count}, but the geometry has {geom.n_views} angles")
-    if geom.sinogram_shape != (views, bins):
-        swapped = file.axes.translate(str.maketrans("vb", "bv"))
-        hint = f"; it looks transposed, so try --axes {swapped}" if geom.n_views == bins else ""
-        if geom.n_views == file.shape[0] > 1 and not hint:
-            hint = f"; try --axes {file.axes.translate(str.maketrans('sv', 'vs'))}"
-        raise ValueError(
-            f"the geometry has {geom.n_views} views of {geom.n_bins} bins, but "
-            f"{file.data.path} has {views} of {bins}{hint}"
-        )
-    return geom
+    return partial(load_model(model, geom).to(device), truncated=truncated or None)
 
 
-@torch.no_grad()
-def _stream(
-    file: SinogramFile,
-    stack: ImageStack,
-    method: Callable[[Tensor], Tensor],
-    device: torch.device,
-    group: Group,
-) -> None:
-    slices, views, bins = file.shape
-    first, end = (slices * rank // group.size for rank in (group.rank, group.rank + 1))
-    batch = max(
-        1,
-        min(_VALUES_A_BATCH // (views * bins + math.prod(stack.image_shape)), _MOST_SLICES_A_BATCH),
-    )
-    with progress_bar(total=end - first, disable=group.rank > 0 or slices == 1) as bar:
-        for start in range(first, end, batch):
-            sinograms = torch.from_numpy(file.read(slice(start, min(start + batch, end))))
-            stack.write(start, method(sinograms.to(device)).cpu().numpy())
+def _own_batches(file: SinogramFile, geom: Geometry, group: Group) -> Iterator[tuple[int, Tensor]]:
+    """This process's share of the slices: each batch, after the index of its first."""
+    slices, views, bins = file.data.shape
+    own = range(*(slices * rank // group.size for rank in (group.rank, group.rank + 1)))
+    fitting = _VALUES_A_BATCH // (views * bins + math.prod(geom.image_shape))
+    size = max(1, min(fitting, _MOST_SLICES_A_BATCH))
+    with progress_bar(total=len(own), disable=group.rank > 0 or slices == 1) as bar:
+        for start, sinograms in zip(own[::size], file.batches(own, size), strict=True):
+            yield start, sinograms
             bar.update(len(sinograms))
+
+
+def _notice_truncation(edge: float, peak: float) -> None:
+    if _TRUNCATED_EDGE * peak < edge:
+        warnings.warn(
+            f"the views end at {edge:.2g}, where air would be 0; if the object is wider than the "
+            "detector, pass --truncated, and otherwise check the flat field",
+            stacklevel=2,
+        )
 
 
 def reconstruct(
     sinogram: Annotated[
-        Path, Argument(help="A sinogram or a stack: .npy, .npz, TIFF, .mat or HDF5.")
+        Path, Argument(help="A scan: .npy, .npz, TIFF, .mat, HDF5, NeXus, or a folder of images.")
     ],
     output: Annotated[Path, Argument(help="A .npy or TIFF file. A PNG preview goes beside it.")],
     geometry: GeometryFile = None,
@@ -109,13 +96,14 @@ def reconstruct(
     degree_range: Annotated[
         tuple[float, float] | None, Option(help="The first and last angle.")
     ] = None,
+    degrees: Annotated[Path | None, Option(help="A text file with each view's angle.")] = None,
     bin_width: Annotated[float | None, Option(help="All lengths share one unit.")] = None,
     source_to_origin: float | None = None,
     source_to_detector: float | None = None,
     detector: Annotated[str | None, Option(help="flat or arc.")] = None,
     detector_offset: float | None = None,
     axis_bin: Annotated[
-        float | None, Option(help="Where the rotation axis falls, from bin 0.")
+        str | None, Option(metavar="BIN|auto", help="Where the rotation axis falls, from bin 0.")
     ] = None,
     image_shape: Annotated[tuple[int, int] | None, Option(help="Rows and columns.")] = None,
     pixel_size: float | None = None,
@@ -126,6 +114,15 @@ def reconstruct(
     axes: Annotated[
         str | None, Option(help="The order of slices, views and bins, as in svb or bv.")
     ] = None,
+    flats: Annotated[Path | None, Option(help="Frames with no object: a file or a folder.")] = None,
+    darks: Annotated[Path | None, Option(help="Frames with no beam: a file or a folder.")] = None,
+    air: Annotated[
+        str | None, Option(metavar="LEVEL|auto", help="The counts in air, if there is no flat.")
+    ] = None,
+    rings: Annotated[bool, Option("--rings", help="Remove the stripes that become rings.")] = False,
+    truncated: Annotated[
+        bool, Option("--truncated", help="Correct for an object wider than the detector.")
+    ] = False,
     filter: Annotated[
         str | None, Option(help="ramp, shepp-logan, cosine, hamming or hann.")
     ] = None,
@@ -138,45 +135,47 @@ def reconstruct(
     preview = output.with_suffix(".png")
     check_output(output, overwrite, OUTPUT_SUFFIXES, sinogram)
     check_output(preview, overwrite)
-    if model and (filter or interpolation):
-        raise ValueError(
-            "a model brings its own filter and interpolation, so leave those flags out"
-        )
     flags = {
         "type": beam and beam.lower(),
         "angles": views,
         "degree_range": degree_range,
+        "degrees": degrees and read_degrees(degrees),
         "bin_width": bin_width,
         "source_to_origin": source_to_origin,
         "source_to_detector": source_to_detector,
         "detector": detector and detector.lower(),
         "detector_offset": detector_offset,
-        "axis_bin": axis_bin,
+        "axis_bin": _number_or_auto("--axis-bin", axis_bin),
         "image_shape": image_shape,
         "pixel_size": pixel_size,
         "image_center": image_center,
     }
-    place = local_device(device)
+    given = {key: value for key, value in flags.items() if value is not None}
+    place, air_level = local_device(device), _number_or_auto("--air", air)
     with (
-        open_sinograms(sinogram, dataset, axes) as file,
+        open_sinograms(sinogram, dataset, axes, flats, darks, air_level) as file,
         process_group(place) as group,
         ExitStack() as files,
+        torch.no_grad(),
     ):
-        geom = _geometry(file, geometry, {key: v for key, v in flags.items() if v is not None})
-        method: Callable[[Tensor], Tensor] = (
-            load_model(model, geom).to(place)
-            if model
-            else partial(
-                fbp, geom=geom, filter=filter or "ramp", interpolation=interpolation or "linear"
-            )
-        )
-        shape = file.shape[: "s" in file.axes] + geom.image_shape
+        if air_level == "auto" and group.rank == 0:
+            print(f"Found the air level at {file.flats:.6g}")
+        geom = scan_geometry(file, geometry, given, announce=group.rank == 0)
+        method = _method(geom, model, place, truncated, filter=filter, interpolation=interpolation)
+        shape = file.data.shape[: "s" in file.data.axes] + geom.image_shape
+        check_memory(f"one image of {geom.image_shape}", 4 * math.prod(geom.image_shape), copies=3)
         stack = group.from_first(
             lambda: ImageStack.create(files.enter_context(atomic_path(output)), shape)
         )
-        _stream(file, stack, method, place, group)
+        highest = torch.zeros(2)
+        for start, sinograms in _own_batches(file, geom, group):
+            sinograms = remove_stripes(sinograms) if rings else sinograms
+            highest = torch.maximum(highest, edge_and_peak(sinograms, geom))
+            stack.write(start, method(sinograms.to(place)).cpu().numpy())
+        if not (truncated or file.looks_unconverted):
+            _notice_truncation(*highest.tolist())
         group.wait()
         if group.rank == 0:
-            save_preview(stack.read(file.shape[0] // 2), preview)
+            save_preview(stack.read(file.data.shape[0] // 2), preview)
     if group.rank == 0:
         print(f"Wrote {output}, {' x '.join(map(str, shape))}, and {preview}")

@@ -1,6 +1,7 @@
 """`linfbp simulate`."""
 
 import dataclasses
+import math
 from pathlib import Path
 from typing import Annotated
 
@@ -8,6 +9,7 @@ import torch
 from typer import Argument, Option
 
 from .._distributed import local_device
+from .._room import check_disk, check_memory
 from ..geometry.base import Geometry
 from ..io.dataset import Dataset, write_dataset
 from ..io.geometry import read_geometry
@@ -44,6 +46,11 @@ def simulate(
     if geom is None:
         scanner = standard_geometry(290 if views is None else views, max(images.shape[1:]))
         geom = dataclasses.replace(scanner, image_shape=(images.shape[1], images.shape[2]))
+    shape = (len(images), *geom.sinogram_shape)
+    what = f"the data set, with sinograms of {' x '.join(map(str, shape))},"
+    n_bytes = 4 * (math.prod(shape) + images.numel())
+    check_disk(what, n_bytes, output)
+    check_memory(what, n_bytes, copies=2 if photons is None else 8)  # noise is drawn in float64
     sinograms = torch.stack(
         [project(image.to(place), geom).cpu() for image in progress_bar(images)]
     )

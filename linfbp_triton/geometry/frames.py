@@ -6,7 +6,6 @@ import numpy as np
 
 from linfbp_kernels.scan import ARC, FLAT, PARALLEL, Floats
 
-
 _WIDEST_FAN = np.radians(80)  # a flat detector would be endless at a right angle
 
 

@@ -74,7 +74,9 @@ def find_widening(geom: Geometry, truncated: bool) -> Widening | None:
     """None if the detector is wide enough as it is."""
     offset_turn = is_offset_turn(geom)
     mirrored = _margins(geom, detector_reach(geom).long) * offset_turn
-    corner = np.abs(geom.image_center) + geom.pixel_size * (np.array(geom.image_shape[::-1]) - 1) / 2
+    corner = (
+        np.abs(geom.image_center) + geom.pixel_size * (np.array(geom.image_shape[::-1]) - 1) / 2
+    )
     margins = np.maximum(mirrored, _margins(geom, float(np.hypot(*corner))))
     if truncated:  # room for an object three times as wide as the detector
         margins += max(0, geom.n_bins - margins.min())

@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from linfbp_kernels.scan import PARALLEL, Floats
 
-from .base import Geometry
+from .. import _checks
+from .base import MOST_VIEWS, Geometry
 from .beams import with_views
 from .coverage import find_coverage
 from .frames import Frames
@@ -69,6 +70,7 @@ def direction_frames(geom: Geometry) -> Frames:
 def subview_geometry(geom: Geometry, subviews: int) -> Geometry:
     """`subviews` views for each distinct direction, in the order of `ordered_rows`."""
     coverage = geom._coverage
+    _checks.integer("the number of sub-views", subviews * len(coverage.directions), 1, MOST_VIEWS)
     offsets = subview_offsets(subviews)
     before, after = coverage.steps
     turn = offsets * np.where(offsets < 0, before[:, None], after[:, None])

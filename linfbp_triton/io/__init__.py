@@ -1,6 +1,7 @@
-"""Read CT slices and geometry files. The file libraries come with the `io` extra."""
+"""Read measured scans, CT slices and geometry files, with the libraries of the `io` extra."""
 
 from .geometry import read_geometry, write_geometry
+from .sinograms import read_sinograms
 from .slices import read_slices
 
-__all__ = ["read_geometry", "read_slices", "write_geometry"]
+__all__ = ["read_geometry", "read_sinograms", "read_slices", "write_geometry"]

@@ -10,8 +10,9 @@ from torch import Tensor
 
 from .._atomic import atomic_path
 from ..geometry.base import Geometry, from_spec
-from .arrays import Arrays, choose_array, open_arrays
+from .arrays import choose_array, open_arrays
 from .errors import FileError, reading
+from .lazy import Arrays
 
 FORMAT_VERSION = 1
 HEADER = "linfbp_header"

@@ -1,5 +1,7 @@
 """DICOM files as slices in Hounsfield units."""
 
+import hashlib
+import re
 import warnings
 from dataclasses import dataclass
 from pathlib import Path
@@ -13,6 +15,10 @@ from .errors import FileError, reading
 
 AIR = -1000.0
 _CT_STORAGE = "1.2.840.10008.5.1.4.1.1.2"
+_SECONDARY_CAPTURE = "1.2.840.10008.5.1.4.1.1.7"
+# Values of Image Type: the standard's, and scanner makers' own for dose and protocol pages.
+_EXTRAS = {"LOCALIZER", "SCREEN SAVE", "DOSE_INFO", "CT_SOM5 PROT"}
+_MAPS = {"EFF_ATOMIC_NUM", "ELECTRON_DENSITY", "MAT_FRACTIONAL", "MAT_VALUE_BASED"}
 
 
 class NotCTError(FileError):
@@ -26,7 +32,7 @@ class DicomSlice:
     series: tuple[str, str, int, str]  # patient, date, number and UID: the order of series
     position: float | None  # along the slice's normal
     instance: tuple[int, int]
-    localizer: bool
+    uid: str
 
 
 def is_dicom(path: Path) -> bool:
@@ -77,21 +83,49 @@ def _position(dataset: Any, frame: int) -> float | None:
     return round(float(normal @ np.array(corner, float)), 3)
 
 
-def read_dicom(path: Path) -> list[DicomSlice]:
+def _is_of_class(storage: str, family: str) -> bool:
+    return f"{storage}.".startswith(f"{family}.")
+
+
+def _image_type(dataset: Any) -> set[str]:
+    values = dataset.get("ImageType") or ()
+    return {str(value).upper() for value in ([values] if isinstance(values, str) else values)}
+
+
+def _other_unit(dataset: Any) -> str | None:
+    """What the values are, if they are not Hounsfield units."""
+    unit = _frame_value(dataset, 0, "PixelValueTransformationSequence", "RescaleType")
+    unit, image_type = str(unit or "HU").strip().upper(), _image_type(dataset)
+    # "US" is unspecified, which converters write for plain slices and scanners for derived maps.
+    plain = unit == "US" and "DERIVED" not in image_type
+    if not (plain or re.match(r"H\.?U|HOUN", unit)):
+        return unit
+    return min(image_type & _MAPS, default=None)
+
+
+def _check_is_ct(dataset: Any, path: Path, extras: bool) -> None:
+    storage = str(dataset.get("SOPClassUID", dataset.file_meta.get("MediaStorageSOPClassUID", "")))
+    if "PixelData" not in dataset:
+        if not storage or _is_of_class(storage, _CT_STORAGE):
+            raise FileError(f"{path} has no pixel data; is it damaged or truncated?")
+        raise NotCTError(f"{path} is a DICOM file without an image")
+    modality, samples = dataset.get("Modality") or "CT", dataset.get("SamplesPerPixel", 1)
+    if modality != "CT" or samples != 1:
+        raise NotCTError(f"{path} must be grey-scale CT, got {modality} with {samples} channels")
+    unit = _other_unit(dataset)
+    if unit and not (extras and unit == "US"):
+        raise NotCTError(f"{path} must be in Hounsfield units, got a map of {unit}")
+    if not extras and (_is_of_class(storage, _SECONDARY_CAPTURE) or _image_type(dataset) & _EXTRAS):
+        raise NotCTError(f"{path} is a scout view or a screen capture")
+
+
+def read_dicom(path: Path, extras: bool) -> list[DicomSlice]:
+    """`extras` also admits scout views, screen captures and images with no stated unit."""
     pydicom = require("pydicom", "io")
     with reading(path):
         dataset = pydicom.dcmread(path, force=True)
+        _check_is_ct(dataset, path, extras)
         meta = dataset.file_meta
-        storage = str(dataset.get("SOPClassUID", meta.get("MediaStorageSOPClassUID", "")))
-        if "PixelData" not in dataset:
-            if not storage or storage.startswith(_CT_STORAGE + ".") or storage == _CT_STORAGE:
-                raise FileError(f"{path} has no pixel data; is it damaged or truncated?")
-            raise NotCTError(f"{path} is a DICOM file without an image")
-        modality, samples = dataset.get("Modality") or "CT", dataset.get("SamplesPerPixel", 1)
-        if modality != "CT" or samples != 1:
-            raise NotCTError(
-                f"{path} must be grey-scale CT, got {modality} with {samples} channels"
-            )
         if "TransferSyntaxUID" not in meta:
             implicit = dataset.original_encoding[0]
             uid = pydicom.uid
@@ -112,12 +146,27 @@ def read_dicom(path: Path) -> list[DicomSlice]:
                 series,
                 _position(dataset, frame),
                 (int(dataset.get("InstanceNumber") or 0), frame),
-                "LOCALIZER" in (dataset.get("ImageType") or ()),
+                str(dataset.get("SOPInstanceUID") or ""),
             )
             for frame, stored in enumerate(
                 dataset.pixel_array.reshape(-1, dataset.Rows, dataset.Columns)
             )
         ]
+
+
+def without_copies(slices: list[DicomSlice]) -> list[DicomSlice]:
+    """A copy is at the same place in the same series, and has the same pixels or the same UID."""
+    seen: set[Any] = set()
+    distinct = []
+    for piece in slices:
+        place = piece.series, piece.instance if piece.position is None else piece.position
+        marks: set[Any] = {(place, hashlib.sha256(piece.hu.tobytes()).digest())}
+        if piece.uid and piece.position is not None:  # anonymisers may give all slices one UID
+            marks.add((place, piece.uid, piece.instance))
+        if not marks & seen:
+            distinct.append(piece)
+        seen |= marks
+    return distinct
 
 
 def in_slice_order(slices: list[DicomSlice]) -> list[DicomSlice]:

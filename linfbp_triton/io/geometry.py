@@ -1,6 +1,5 @@
 """Geometry files: TOML with the constructors' arguments, and a few friendlier ways to say them."""
 
-import codecs
 import difflib
 import inspect
 import json
@@ -14,38 +13,24 @@ import numpy as np
 from .. import _checks
 from .._atomic import PathLike, atomic_path
 from ..geometry.base import FORMAT_VERSION, MOST_VIEWS, Geometry, check_geometry
-from .errors import FileError, existing
+from .errors import FileError
+from .text import read_lines
 
 Settings = dict[str, Any]
 
 ANGLE_KEYS = ("angles", "degrees", "degree_range")
 OFFSET_KEYS = ("detector_offset", "axis_bin")
-_MOST_BYTES = 64 << 20
 
 
 def _arguments(kind: str) -> Mapping[str, inspect.Parameter]:
     return inspect.signature(Geometry._TYPES[kind]).parameters
 
 
-def _decode(data: bytes) -> str:
-    if data.startswith((codecs.BOM_UTF32_LE, codecs.BOM_UTF32_BE)):
-        return data.decode("utf-32")
-    if data.startswith((codecs.BOM_UTF16_LE, codecs.BOM_UTF16_BE)):
-        return data.decode("utf-16")
-    if b"\0" in data[:2]:
-        return data.decode("utf-16-be" if data[0] == 0 else "utf-16-le")
-    # Every key and value is ASCII, so another code page can only garble a comment.
-    return data.decode("utf-8-sig", errors="replace")
-
-
 def read_settings(path: Path) -> Settings:
     """The file's keys and values, in lower case, without its version."""
-    if existing(path).stat().st_size > _MOST_BYTES:
-        raise FileError(f"{path} is too large to be a geometry file")
     try:
-        lines = _decode(path.read_bytes()).replace("\xa0", " ").lower().splitlines()
-        settings = tomllib.loads("\n".join(lines))
-    except (UnicodeDecodeError, tomllib.TOMLDecodeError) as error:
+        settings = tomllib.loads("\n".join(read_lines(path, "a geometry file")))
+    except tomllib.TOMLDecodeError as error:
         raise FileError(f"{path} is not a whole TOML file: {error}") from error
     version = settings.pop("version", None)
     if version not in (None, FORMAT_VERSION):

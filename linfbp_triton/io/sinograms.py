@@ -1,127 +1,238 @@
-"""A file of sinograms, read a few slices at a time as line integrals."""
+"""A measured scan, read a few slices at a time as line integrals."""
 
+import math
 import warnings
 from collections.abc import Iterator
-from contextlib import contextmanager
-from dataclasses import dataclass
+from contextlib import ExitStack, contextmanager
+from dataclasses import dataclass, field, replace
+from itertools import repeat
 from pathlib import Path
 from typing import Any
 
 import numpy as np
+import torch
 from numpy.typing import NDArray
+from torch import Tensor
 
-from .._extras import require
-from . import dataset
-from .arrays import Arrays, LazyArray, choose_array, open_arrays
-from .errors import FileError
+from .. import _checks
+from .._atomic import PathLike
+from .._room import check_memory
+from ..counts import air_level, convert_counts, look_like_intensities, repair_line_integrals
+from . import dataset as datasets
+from . import hdf5
+from .arrays import choose_array, open_arrays
+from .errors import FileError, reading
+from .exchange import exchange_layout
+from .folders import is_pattern, named_files
+from .images import open_folder
+from .layouts import Layout, Part
+from .nexus import nexus_layout
+from .streaming import Frames
 
-_COUNTS, _FLATS, _DARKS, _THETA = (
-    f"exchange/{n}" for n in ("data", "data_white", "data_dark", "theta")
-)
-
-
-def _bridge_dead_bins(sinograms: NDArray[Any], path: Path) -> None:
-    dead = ~np.isfinite(sinograms)
-    if dead.any():
-        warnings.warn(f"{path} has dead bins, which take their neighbours' values", stacklevel=2)
-    bins = np.arange(sinograms.shape[-1])
-    for row in zip(*np.nonzero(dead.any(-1)), strict=True):
-        alive = ~dead[row]
-        if not alive.any():
-            warnings.warn(
-                f"{path} has views with no usable bin, which count as empty", stacklevel=2
-            )
-        sinograms[row] = np.interp(bins, bins[alive], sinograms[row][alive]) if alive.any() else 0
+_SAMPLED_SLICES = 5
+_VALUES_A_BATCH = 1 << 22
 
 
-@dataclass(frozen=True)
+@dataclass
 class SinogramFile:
-    data: LazyArray
-    axes: str  # the order of (s)lices, (v)iews and (b)ins in the file
-    flats: LazyArray | None
-    darks: LazyArray | None
-    geometry: dict[str, Any]  # what the file itself says, as keys of a geometry file
+    data: Frames
+    flats: Frames | float | None  # None if the values are line integrals already
+    darks: Frames | None
+    layout: Layout
+    looks_unconverted: bool = False
+    _told: set[str] = field(default_factory=set)
 
     @property
-    def shape(self) -> tuple[int, ...]:
-        return tuple(self.data.shape[self.axes.index(a)] if a in self.axes else 1 for a in "svb")
+    def sampled_slices(self) -> range:
+        """A few, spread over the stack."""
+        count = self.data.shape[0]
+        step = math.ceil(count / _SAMPLED_SLICES)
+        return range((count - 1) % step // 2, count, step)
 
-    def _block(self, array: LazyArray, slices: slice) -> NDArray[np.float32]:
-        axes = self.axes if len(array.shape) == len(self.axes) else self.axes.replace("v", "")
-        block = array[tuple(slices if axis == "s" else slice(None) for axis in axes)]
-        absent = "".join(axis for axis in "sv" if axis not in axes)
-        block = block.reshape((1,) * len(absent) + block.shape)
-        return np.array(
-            block.transpose([(absent + axes).index(a) for a in "svb"]), np.float32, order="C"
-        )
+    def _notify(self, problem: str) -> None:
+        if problem not in self._told:
+            self._told.add(problem)
+            warnings.warn(f"{self.data.array.path} has {problem}", stacklevel=2)
 
-    def read(self, slices: slice) -> NDArray[np.float32]:
-        """(slices, views, bins), all finite."""
-        sinograms = self._block(self.data, slices)
+    def _convert(self, values: Tensor, flats: Tensor, darks: Tensor) -> Tensor:
         if self.flats is not None:
-            with np.errstate(all="ignore"):
-                dark = (
-                    0
-                    if self.darks is None
-                    else self._block(self.darks, slices).mean(1, keepdims=True)
-                )
-                beam = self._block(self.flats, slices).mean(1, keepdims=True) - dark
-                sinograms = np.log(beam) - np.log(sinograms - dark)
-        _bridge_dead_bins(sinograms, self.data.path)
-        return sinograms
+            return convert_counts(values, flats, darks, self._notify)
+        if self.data.array.dtype.kind != "f" or look_like_intensities(values):
+            self.looks_unconverted = True
+            self._notify(
+                "values that look like intensities, but are read as line integrals; if they are "
+                "counts or transmissions, give --flats and --darks, or --air LEVEL or --air auto"
+            )
+        return repair_line_integrals(values, self._notify)
+
+    def batches(self, slices: range, size: int) -> Iterator[Tensor]:
+        """(slices, views, bins), all finite."""
+
+        def stream(source: Frames | float | None) -> Iterator[NDArray[np.float32]]:
+            if isinstance(source, Frames):
+                return source.batches(slices, size)
+            return repeat(np.full((1, self.data.shape[2]), source or 0, np.float32))
+
+        for parts in zip(*map(stream, (self.data, self.flats, self.darks)), strict=False):
+            yield self._convert(*map(torch.from_numpy, parts))
 
 
-def _exchange_angles(path: Path, arrays: Arrays) -> dict[str, Any]:
-    if _THETA not in arrays:
-        return {}
-    unit = "degrees"
-    if path.suffix.lower() != ".npz":
-        with require("h5py", "io").File(path, "r") as file:
-            unit = str(file[_THETA].attrs.get("units", unit)).lower()
-    return {"angles" if "rad" in unit else "degrees": arrays[_THETA][...].ravel()}
+def _is_folder(path: Path) -> bool:
+    return path.is_dir() or is_pattern(path)
+
+
+def _file_layout(path: Path, name: str | None, stack: ExitStack) -> Layout:
+    arrays = stack.enter_context(open_arrays(path))
+    with reading(path):
+        is_hdf5 = path.suffix.lower() in hdf5.HDF5_SUFFIXES
+        file = stack.enter_context(hdf5.open_file(path)) if is_hdf5 else None
+        layout = exchange_layout(path, arrays, file, name)
+        if layout is None and file is not None:
+            layout = nexus_layout(path, file, name)
+            if name is not None:
+                hdf5.member(path, file, name)  # a broken link names its missing file
+            elif layout is None and all(len(a.shape) < 2 for a in arrays.values()):
+                for link, _ in hdf5.links(file):
+                    hdf5.member(path, file, link)
+    if layout is not None:
+        return layout
+    if datasets.HEADER in arrays and name is None:
+        geometry = datasets.read_header(path, arrays)["geometry"]
+        del geometry["version"]
+        return Layout(Part(choose_array(path, arrays, "sinograms")), geometry=geometry)
+    return Layout(Part(choose_array(path, arrays, name)))
+
+
+def _data_frames(part: Part, axes: str | None) -> Frames:
+    shape = part.array.shape
+    if len(shape) not in (2, 3):
+        raise FileError(
+            f"{part.array.path} must hold a sinogram or a stack of them, got shape {shape}"
+        )
+    usual = "svb" if len(shape) == 3 else "vb"
+    axes = (axes or part.axes or usual).lower()
+    if sorted(axes) != sorted(usual) or (part.frames is not None and axes[0] != "v"):
+        first = ", with v first" * (part.frames is not None)
+        raise ValueError(
+            f"for shape {shape}, axes must be an order of {usual!r}{first}, got {axes!r}"
+        )
+    return Frames(part.array, axes, part.frames)
+
+
+def _field_frames(part: Part | None, data: Frames, follow_data: bool) -> Frames | None:
+    """Flats or darks, in the first order of axes that gives them the shape of a projection."""
+    if part is None:
+        return None
+    plane = data.axes.replace("v", "")
+    stated = [] if follow_data or part.axes is None else [part.axes]
+    stacked = [data.axes] * (part.axes is None) + ["v" + plane, data.axes]
+    for axes in (*stated, *stacked, plane, "vsb", "vb", "b"):
+        frames = Frames(part.array, axes, part.frames)
+        if len(axes) == len(part.array.shape) and frames.shape[::2] == data.shape[::2]:
+            return frames
+    wanted = tuple(n for axis, n in zip(data.axes, data.array.shape, strict=True) if axis != "v")
+    raise FileError(
+        f"{part.array.path} needs flat and dark fields of shape {wanted}, got {part.array.shape}"
+    )
+
+
+def _given_field(path: Path, stack: ExitStack) -> Part:
+    if _is_folder(path):
+        return Part(open_folder(path), "vsb")
+    return _file_layout(path, None, stack).data
+
+
+def _air(air: float | str, file: SinogramFile) -> float:
+    if air != "auto":
+        return _checks.number("air, unless it is 'auto',", air, positive=True)
+    return air_level(torch.from_numpy(file.data.read(file.sampled_slices)))
 
 
 @contextmanager
 def open_sinograms(
-    path: Path, name: str | None = None, axes: str | None = None
+    path: Path,
+    dataset: str | None = None,
+    axes: str | None = None,
+    flats: Path | None = None,
+    darks: Path | None = None,
+    air: float | str | None = None,
 ) -> Iterator[SinogramFile]:
-    with open_arrays(path) as arrays:
-        flats = darks = None
-        geometry: dict[str, Any] = {}
-        default_axes = "svb"
-        if _COUNTS in arrays and (name is None or name.strip("/") == _COUNTS):
-            flats, darks = arrays.get(_FLATS), arrays.get(_DARKS)
-            if flats is None and name is None:
-                raise FileError(
-                    f"{path} has no {_FLATS}; if it holds line integrals, pass --dataset {_COUNTS}"
-                )
-            name, default_axes = _COUNTS, "vsb"
-            geometry = _exchange_angles(path, arrays)
-        elif dataset.HEADER in arrays and name is None:
-            name, geometry = "sinograms", dataset.read_header(path, arrays)["geometry"]
-            del geometry["version"]
-        data = choose_array(path, arrays, name)
-        if len(data.shape) not in (2, 3):
-            raise FileError(
-                f"{path} must hold a sinogram or a stack of them, got shape {data.shape}"
-            )
-        wanted = default_axes if len(data.shape) == 3 else "vb"
-        axes = (axes or wanted).lower()
-        if sorted(axes) != sorted(wanted):
-            raise ValueError(
-                f"for shape {data.shape}, axes must be an order of {wanted!r}, got {axes!r}"
-            )
-        frame = tuple(n for axis, n in zip(axes, data.shape, strict=True) if axis != "v")
-        for field in (flats, darks):
-            if field is not None and frame not in (
-                field.shape,
-                tuple(n for axis, n in zip(axes, field.shape, strict=False) if axis != "v"),
-            ):
-                raise FileError(
-                    f"{path} needs flat and dark fields of shape {frame}, got {field.shape}"
-                )
-        if data.dtype.kind != "f" and flats is None:
-            warnings.warn(
-                f"{path} holds integers, which are read as line integrals, not counts", stacklevel=2
-            )
-        yield SinogramFile(data, axes, flats, darks, geometry)
+    if flats is not None and air is not None:
+        raise ValueError("give flats or an air level, not both")
+    with ExitStack() as stack:
+        if not _is_folder(path):
+            layout = _file_layout(path, dataset, stack)
+        elif dataset is not None:
+            raise ValueError(f"{path} is a folder of images, which has no data set {dataset!r}")
+        else:
+            fields = [file for given in (flats, darks) if given for file in named_files(given)]
+            layout = Layout(Part(open_folder(path, besides=fields), "vsb"))
+        if flats is not None or air is not None:
+            layout = replace(layout, flats=_given_field(flats, stack) if flats else None)
+        if darks is not None:
+            layout = replace(layout, darks=_given_field(darks, stack))
+        if layout.flats is None and air is None and (layout.lacks_flats or darks):
+            raise FileError(layout.lacks_flats or "darks need flats or an air level too")
+        data = _data_frames(layout.data, axes)
+        flat_frames, dark_frames = (
+            _field_frames(part, data, axes is not None) for part in (layout.flats, layout.darks)
+        )
+        file = SinogramFile(data, flat_frames, dark_frames, layout)
+        if air is not None:
+            file.flats = _air(air, file)
+        yield file
+
+
+def default_angles(file: SinogramFile) -> dict[str, Any]:
+    """What the format prescribes for a file that lists no angles."""
+    ends, views = file.layout.default_degree_range, file.data.shape[1]
+    if ends is None:
+        return {}
+    warnings.warn(
+        f"{file.data.array.path} lists no angles, so its {views} views are spread from {ends[0]} "
+        f"to {ends[1]} degrees, both included",
+        stacklevel=2,
+    )
+    return {"degrees": np.linspace(*ends, views)}
+
+
+def _constructor_arguments(file: SinogramFile) -> dict[str, Any]:
+    arguments = file.layout.geometry | {"n_bins": file.data.shape[2]}
+    if not arguments.keys() & {"angles", "degrees"}:
+        arguments |= default_angles(file)
+    if "degrees" in arguments:
+        arguments["angles"] = np.radians(arguments.pop("degrees"), dtype=np.float64)
+    arguments.pop("type", None)
+    return arguments
+
+
+def read_sinograms(
+    path: PathLike,
+    *,
+    flats: PathLike | None = None,
+    darks: PathLike | None = None,
+    air: float | str | None = None,
+    dataset: str | None = None,
+    axes: str | None = None,
+    slices: slice = slice(None),
+) -> tuple[Tensor, dict[str, Any]]:
+    """Line integrals (slices, views, bins) in float32, and what the file says of its geometry.
+
+    That is a dictionary of arguments for a geometry's constructor: `n_bins`, and `angles` in
+    radians and `bin_width` in mm if the file has them. The options are those of `linfbp
+    reconstruct`, and `slices` reads part of a stack.
+    """
+    if not isinstance(slices, slice) or (slices.step or 1) < 1:
+        raise TypeError(f"slices must be a rising slice, such as slice(10, 20), got {slices!r}")
+    flat_path, dark_path = (None if given is None else Path(given) for given in (flats, darks))
+    with open_sinograms(Path(path), dataset, axes, flat_path, dark_path, air) as file:
+        count, views, bins = file.data.shape
+        chosen = range(count)[slices]
+        check_memory(
+            f"{len(chosen)} x {views} x {bins} from {path}", 4 * len(chosen) * views * bins
+        )
+        sinograms = torch.empty(len(chosen), views, bins, dtype=torch.float32, device="cpu")
+        size = max(1, _VALUES_A_BATCH // (views * bins))
+        for number, batch in enumerate(file.batches(chosen, size)):
+            sinograms[number * size : (number + 1) * size] = batch
+        return sinograms, _constructor_arguments(file)

@@ -1,10 +1,8 @@
 """Read a file or a folder of CT slices."""
 
-import re
 import warnings
 from collections import Counter
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 import torch
@@ -12,9 +10,11 @@ from numpy.typing import NDArray
 from torch import Tensor
 
 from .._atomic import PathLike
-from .arrays import TIFF_SUFFIXES, open_array
-from .dicom import AIR, NotCTError, in_slice_order, is_dicom, read_dicom
+from .arrays import open_array
+from .dicom import AIR, NotCTError, in_slice_order, is_dicom, read_dicom, without_copies
 from .errors import FileError, existing
+from .folders import files_below, some_names
+from .images import TIFF_SUFFIXES
 
 _ARRAY_SUFFIXES = (".npy", *TIFF_SUFFIXES)
 
@@ -23,25 +23,6 @@ Labelled = list[tuple[str, NDArray[np.float32]]]
 
 def _notice(message: str) -> None:
     warnings.warn(message, stacklevel=4)
-
-
-def _natural_order(path: Path) -> list[Any]:
-    """slice2 comes before slice10."""
-    return [
-        int(part) if k % 2 else part for k, part in enumerate(re.split(r"(\d+)", str(path).lower()))
-    ]
-
-
-def _files_below(folder: Path, seen: set[Path]) -> list[Path]:
-    if folder.resolve() in seen:  # a link back into the tree
-        return []
-    seen.add(folder.resolve())
-    entries = sorted(folder.iterdir(), key=_natural_order)
-    return [
-        file
-        for entry in entries
-        for file in (_files_below(entry, seen) if entry.is_dir() else [entry])
-    ]
 
 
 def _owner(file: Path, root: Path) -> str:
@@ -66,19 +47,22 @@ def _read_arrays(files: list[Path], root: Path) -> Labelled:
 
 def _read_dicoms(files: list[Path], root: Path, skipped: list[Path]) -> Labelled:
     found = {}
-    for file in files:
-        try:
-            found[file] = read_dicom(file)
-        except NotCTError:
-            if file == root:
-                raise
-            skipped.append(file)
-    scouts = [file for file, slices in found.items() if slices[0].localizer]
-    if len(scouts) < len(found):
-        skipped += scouts
-        found = {file: slices for file, slices in found.items() if file not in scouts}
+    # Scout views and screen captures serve only where there is nothing else.
+    for extras in (False, True):
+        for file in files:
+            try:
+                found[file] = read_dicom(file, extras)
+            except NotCTError:
+                if extras and file == root:
+                    raise
+        if found:
+            break
+    skipped += [file for file in files if file not in found]
     owners = {id(piece): _owner(file, root) for file, slices in found.items() for piece in slices}
-    ordered = in_slice_order([piece for slices in found.values() for piece in slices])
+    distinct = without_copies([piece for slices in found.values() for piece in slices])
+    if copies := len(owners) - len(distinct):
+        _notice(f"skipped {copies} slice(s) in {root} that are second copies of others")
+    ordered = in_slice_order(distinct)
     series = {piece.series for piece in ordered}
     if len(series) > len({piece.patient for piece in ordered}):
         _notice(f"{root} holds {len(series)} series, which are read one after another")
@@ -88,7 +72,7 @@ def _read_dicoms(files: list[Path], root: Path, skipped: list[Path]) -> Labelled
 def read_patients(path: PathLike) -> tuple[Tensor, list[str]]:
     """`read_slices`, with each slice's patient: the DICOM patient ID, or its top folder's name."""
     root = existing(Path(path))
-    files = _files_below(root, set()) if root.is_dir() else [root]
+    files = files_below(root, set()) if root.is_dir() else [root]
     visible = [file for file in files if file == root or not file.name.startswith(".")]
     arrays = [file for file in visible if file.suffix.lower() in _ARRAY_SUFFIXES]
     dicoms = [
@@ -99,7 +83,7 @@ def read_patients(path: PathLike) -> tuple[Tensor, list[str]]:
     if not slices:
         raise FileError(f"{root} holds no CT slices as DICOM, .npy or TIFF")
     if skipped:
-        names = ", ".join(file.name for file in skipped[:5]) + ", ..." * (len(skipped) > 5)
+        names = some_names(skipped)
         _notice(f"skipped {len(skipped)} file(s) in {root} that are not its CT slices: {names}")
     shapes = Counter(plane.shape for _, plane in slices)
     if len(shapes) > 1:
@@ -114,6 +98,7 @@ def read_slices(path: PathLike) -> Tensor:
     """(slices, H, W) in HU, as float32, from DICOM, .npy or TIFF: a file, or a folder at any depth.
 
     Slices come in order of position, series by series. Padding, and all else below -1000 HU,
-    becomes air. Other files in a folder are skipped with a warning; a damaged slice is an error.
+    becomes air. Other files in a folder, and second copies, are skipped with a warning; a
+    damaged slice is an error.
     """
     return read_patients(path)[0]

@@ -9,7 +9,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from .._extras import require
-from .arrays import TIFF_SUFFIXES
+from .._room import check_disk
+from .images import TIFF_SUFFIXES
 
 OUTPUT_SUFFIXES = (".npy", *TIFF_SUFFIXES)
 
@@ -24,6 +25,8 @@ class ImageStack:
 
     @classmethod
     def create(cls, path: Path, shape: tuple[int, ...]) -> "ImageStack":
+        what = f"the output, {' x '.join(map(str, shape))},"
+        check_disk(what, 4 * math.prod(shape), path)
         if path.suffix.lower() == ".npy":
             offset = np.lib.format.open_memmap(path, "w+", "<f4", shape).offset
         else:

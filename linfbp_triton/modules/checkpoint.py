@@ -86,6 +86,20 @@ def save_checkpoint(model: LInFBP, path: PathLike) -> None:
     write(path, model)
 
 
+def _empty_network(
+    path: PathLike, arguments: dict[str, Any], state: dict[str, Tensor]
+) -> CoefficientNetwork:
+    # Building takes time for each layer, so the header's claim is checked against the file first.
+    held = sum(name.startswith("backprojection.network.") for name in state) // 2
+    if arguments["layers"] != held:
+        raise ValueError(
+            f"the weights in {path} do not fit the network: it claims {arguments['layers']} "
+            f"layers, and holds {held}"
+        )
+    with torch.device("meta"):  # draws no random numbers
+        return CoefficientNetwork(**arguments)
+
+
 def load_checkpoint(
     path: PathLike, geom: Geometry | None = None, *, network: nn.Module | None = None
 ) -> LInFBP:
@@ -93,8 +107,20 @@ def load_checkpoint(
 
     A file holds no code, so a network of your own class must be passed as `network`, to be filled.
     """
-    header, state, _ = read(path)
-    stored = header["model"]
+    try:
+        header, state, _ = read(path)
+        return _rebuild(path, header["model"], state, geom, network)
+    except (KeyError, json.JSONDecodeError) as error:
+        raise ValueError(f"{path} has a damaged header: {error!r}") from error
+
+
+def _rebuild(
+    path: PathLike,
+    stored: dict[str, Any] | None,
+    state: dict[str, Tensor],
+    geom: Geometry | None,
+    network: nn.Module | None,
+) -> LInFBP:
     if stored is None:
         raise ValueError(
             f"{path} holds a module other than LInFBP; load its 'model.*' tensors with safetensors"
@@ -102,8 +128,7 @@ def load_checkpoint(
     if network is None:
         if stored["network"] is None:
             raise ValueError(f"{path} has a network of your own class; pass one as network=")
-        with torch.device("meta"):  # draws no random numbers
-            network = CoefficientNetwork(**stored["network"])
+        network = _empty_network(path, stored["network"], state)
     filter = stored["filter"] or state["filter"]
     model = LInFBP(
         from_spec(stored["geometry"]) if geom is None else geom,

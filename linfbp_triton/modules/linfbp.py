@@ -7,7 +7,7 @@ from .. import _checks
 from ..bases import NAMED, Basis, FourierBasis, LinearBasis
 from ..filters import check_filter, filter_in_full_precision, warn_of_coverage
 from ..geometry.base import Geometry, check_geometry
-from ..geometry.reach import find_widening
+from ..geometry.reach import Widening, find_widening
 from ..geometry.subviews import subview_geometry
 from ..ops.backends import BACKENDS
 from ..ops.constants import constant, derived
@@ -81,14 +81,14 @@ class LearnedBackprojection(nn.Module):
             derived(subview_geometry, geom, self.subviews)
         self._geom = geom
 
-    def _detector_of(self, filtered: Tensor) -> tuple[Geometry, tuple[int, int]]:
-        """The geometry, as it is or widened, that has these bins, and its field of view."""
+    def _detector_of(self, filtered: Tensor) -> Widening:
+        """The detector, as it is or widened, that has these bins."""
         _checks.float_tensor("filtered", filtered)
         for truncated in (False, True):
             widening = derived(find_widening, self._geom, truncated)
             if widening is not None and filtered.shape[-1:] == (widening.geom.n_bins,):
-                return widening.geom, widening.field_of_view
-        return self._geom, (0, self._geom.n_bins)
+                return widening
+        return Widening(self._geom, 0, 0, (0, self._geom.n_bins), offset_turn=False)
 
     def _correction(self, rows: Tensor) -> Tensor:
         """The network's part of the coefficients: (N, C, sub-views, bins)."""
@@ -108,19 +108,21 @@ class LearnedBackprojection(nn.Module):
         return by_subview.transpose(2, 3).flatten(2, 3) * scale
 
     def forward(self, filtered: Tensor) -> Tensor:
-        (geom, (first, end)), halo = self._detector_of(filtered), self._halo
+        detector, halo = self._detector_of(filtered), self._halo
+        geom, (first, end) = detector.geom, detector.field_of_view
         check_sinogram(filtered, geom, "filtered")
         fine = derived(subview_geometry, geom, self.subviews) if halo else geom
         plain = rows = in_full_precision(filtered.reshape(-1, *geom.sinogram_shape))
         if halo:
-            rows = to_rows(rows, geom, fine.n_views // self.subviews, halo)
+            # An offset turn's weights are the same in every view, and so can be interpolated.
+            rows = to_rows(rows, geom, fine.n_views // self.subviews, halo, detector.offset_turn)
             plain = interpolate_rows(rows, geom, self.subviews, halo)
         # The network sees the same bins whatever the image's size, and so gives the same values.
         correction = self._correction(rows[..., first:end])
         if end - first < geom.n_bins:
             correction = nn.functional.pad(correction, (first, geom.n_bins - end))
         coeffs = torch.addcmul(correction, plain[:, None], self.plain_coeffs.to(rows.dtype))
-        if halo:
+        if halo and not detector.offset_turn:
             coeffs = coeffs * constant("parallel_redundancy", fine, coeffs)
         image = backproject(coeffs, fine, self.basis, ensemble=self.ensemble, backend=self.backend)
         return image.reshape(*filtered.shape[:-2], *geom.image_shape).to(result_dtype(filtered))

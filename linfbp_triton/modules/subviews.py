@@ -21,11 +21,11 @@ def view_directions(geom: Geometry, _: None) -> NDArray[Any]:
 
 
 @recipe
-def view_shares(geom: Geometry, _: None) -> Floats:
+def view_shares(geom: Geometry, keep_redundancy: int | None) -> Floats:
     """Each view's share in its direction's mean. A parallel beam's redundancy is taken out too:
     it jumps from view to view, and would be interpolated as if it were part of the object."""
     shares = geom._coverage.share(np.ones(len(geom._coverage.directions)))[:, None]
-    return shares / parallel_redundancy(geom, None)
+    return shares if keep_redundancy else shares / parallel_redundancy(geom, None)
 
 
 @recipe
@@ -58,12 +58,14 @@ def neighbour_shares(geom: Geometry, subviews: int) -> Floats:
     return np.array(shares, np.float64)[..., None]
 
 
-def to_rows(filtered: Tensor, geom: Geometry, directions: int, halo: int) -> Tensor:
+def to_rows(
+    filtered: Tensor, geom: Geometry, directions: int, halo: int, keep_redundancy: bool
+) -> Tensor:
     """(N, views, bins) -> (N, halo + directions + halo, bins), in order of angle."""
     merged = filtered.new_zeros(len(filtered), directions, geom.n_bins).index_add(
         1,
         constant("view_directions", geom, filtered, dtype=torch.long),
-        filtered * constant("view_shares", geom, filtered),
+        filtered * constant("view_shares", geom, filtered, "1" if keep_redundancy else "null"),
     )
     order = constant("row_directions", geom, filtered, str(halo), torch.long)
     ends = merged.index_select(1, torch.cat([order[:halo], order[-halo:]]))

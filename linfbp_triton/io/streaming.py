@@ -1,0 +1,102 @@
+"""Read frames a few slices at a time, in bounded memory and a time linear in the file's size."""
+
+import math
+from collections.abc import Iterator
+from dataclasses import dataclass
+from itertools import product
+from pathlib import Path
+from tempfile import TemporaryDirectory
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from .._room import check_disk
+from .lazy import LazyArray, mapped
+
+_SLAB_VALUES = 1 << 22  # read at once while a file is reordered
+_MOST_REREAD = 8  # slices in a chunk, each of which may decode it again
+
+
+def _as_slice(run: range) -> slice:
+    return slice(run.start, run.stop, run.step)
+
+
+def _runs(whole: range, length: int) -> list[range]:
+    return [whole[start : start + length] for start in range(0, len(whole), length)]
+
+
+@dataclass(frozen=True)
+class Frames:
+    """An array whose `axes` are an order of (s)lices, (v)iews and (b)ins; s or v may be absent."""
+
+    array: LazyArray
+    axes: str
+    chosen: NDArray[np.intp] | None = None  # the views to keep, in rising order; None for all
+
+    def _by_axis(self, values: tuple[int, ...]) -> tuple[int, int, int]:
+        slices, views, bins = (values[self.axes.index(a)] if a in self.axes else 1 for a in "svb")
+        return slices, views, bins
+
+    @property
+    def shape(self) -> tuple[int, int, int]:
+        slices, views, bins = self._by_axis(self.array.shape)
+        return slices, views if self.chosen is None else len(self.chosen), bins
+
+    def _read_runs(self, slices: range, views: range, bins: range) -> NDArray[Any]:
+        runs = {"s": slices, "v": views, "b": bins}
+        block = self.array[tuple(_as_slice(runs[axis]) for axis in self.axes)]
+        absent = "".join(axis for axis in "sv" if axis not in self.axes)
+        block = block.reshape((1,) * len(absent) + block.shape)
+        return block.transpose([(absent + self.axes).index(axis) for axis in "svb"])
+
+    def _read_views(self, slices: range, views: range, bins: range) -> NDArray[Any]:
+        """`views` counts only the chosen ones. The frames between them are not read."""
+        if self.chosen is None:
+            return self._read_runs(slices, views, bins)
+        chosen = self.chosen[_as_slice(views)]
+        runs = np.split(chosen, np.flatnonzero(np.diff(chosen) > 1) + 1)
+        parts = [self._read_runs(slices, range(run[0], run[-1] + 1), bins) for run in runs]
+        return np.concatenate(parts, axis=1)
+
+    def read(self, slices: range) -> NDArray[np.float32]:
+        """(slices, views, bins)."""
+        block = self._read_views(slices, range(self.shape[1]), range(self.shape[2]))
+        return np.array(block, np.float32, order="C")
+
+    @property
+    def _chunk(self) -> tuple[int, int, int]:
+        row = (*[1] * (len(self.axes) - 1), self.array.shape[-1])
+        return self._by_axis(self.array.chunks or row)
+
+    def _reordered(self, slices: range, path: Path) -> "Frames":
+        """Copy these slices to a file in which each lies in one piece. Chunks are decoded once."""
+        _, n_views, n_bins = self.shape
+        dtype, shape = self.array.dtype, (len(slices), n_views, n_bins)
+        what = f"the reordered copy of {self.array.path}, which goes where TMPDIR says,"
+        check_disk(what, math.prod(shape) * dtype.itemsize, path)
+        depth, height, width = self._chunk
+        depth = min(depth, len(slices))
+        # A slab is whole chunks, and spans the detector unless those run along the views.
+        width = n_bins if depth * height * n_bins <= 16 * _SLAB_VALUES else width
+        height *= max(1, _SLAB_VALUES // (depth * height * width))
+        np.memmap(path, dtype, "w+", shape=shape)
+        for part, views, bins in product(
+            _runs(range(len(slices)), depth),
+            _runs(range(n_views), height),
+            _runs(range(n_bins), width),
+        ):
+            slab = self._read_views(slices[_as_slice(part)], views, bins)
+            # Mapped anew for each slab, so that written pages do not pile up.
+            np.memmap(path, dtype, "r+", shape=shape)[
+                tuple(map(_as_slice, (part, views, bins)))
+            ] = slab
+        return Frames(mapped(path, dtype, 0, shape), "svb")
+
+    def batches(self, slices: range, size: int) -> Iterator[NDArray[np.float32]]:
+        if len(slices) <= size or self._chunk[0] <= _MOST_REREAD:
+            yield from map(self.read, _runs(slices, size))
+            return
+        with TemporaryDirectory() as folder:
+            copy = self._reordered(slices, Path(folder, "slices"))
+            yield from map(copy.read, _runs(range(len(slices)), size))
