@@ -23,7 +23,7 @@ lint: $(VENV)/dev.installed
 bench: $(VENV)/dev.installed
 	mkdir -p out
 	$(BIN)/pytest bench -q --benchmark-quiet --benchmark-json out/speed.json
-	$(BIN)/python -m bench.speed_report out/speed.json
+	$(BIN)/python -m bench.speed.report out/speed.json
 
 $(VENV)/%.installed: pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)

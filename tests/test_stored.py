@@ -26,3 +26,17 @@ def test_a_version_1_data_set_and_checkpoint_give_the_same_images():
     model.backprojection.backend = "reference"
     with torch.no_grad():
         assert error(model(data.sinograms), np.load(STORED / "checkpoint-v1-images.npy")) < 1e-5
+
+
+def test_a_version_1_pickled_model():
+    results = np.load(STORED / "models-v1-results.npz")
+    model = torch.load(STORED / "model-v1.pt", weights_only=False)
+    assert error(model(torch.from_numpy(results["sinograms"])), results["model"]) < 1e-5
+
+
+def test_a_version_1_exported_program_and_its_gradient():
+    results = np.load(STORED / "models-v1-results.npz")
+    images = torch.from_numpy(results["images"]).requires_grad_()
+    output = torch.export.load(STORED / "program-v1.pt2").module()(images)
+    assert error(output, results["program"]) < 1e-5
+    assert error(torch.autograd.grad(output.sum(), images)[0], results["gradient"]) < 1e-5

@@ -9,7 +9,7 @@ from pydicom import Dataset, uid
 import linfbp_triton as lf
 from linfbp_triton.io.slices import read_patients
 
-from .helpers import ROOT, parallel
+from ..helpers import ROOT, parallel
 
 STORED = np.arange(48, dtype=np.int16).reshape(6, 8) * 30 + 24
 HU = torch.from_numpy(STORED - 1024.0).float()

@@ -14,7 +14,7 @@ import linfbp_triton as lf
 from linfbp_kernels.cpu import compilation, schedule
 from linfbp_kernels.cpu.symmetry import find_symmetry
 
-from .helpers import ROOT, error, fan, parallel, python
+from ..helpers import ROOT, error, fan, parallel, python
 
 THREADED = fan(image_shape=(150, 150), pixel_size=0.4, angles=200)
 

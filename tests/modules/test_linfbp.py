@@ -9,7 +9,7 @@ import torch
 
 import linfbp_triton as lf
 
-from .helpers import (
+from ..helpers import (
     KERNELS,
     disc_sinogram,
     error,

@@ -1,4 +1,4 @@
-"""Does LInFBP improve other methods? LINFBP_DATA=... python -m bench.plugins."""
+"""Does LInFBP improve other methods? LINFBP_DATA=... python -m bench.quality.plugins."""
 
 import dataclasses
 import importlib
@@ -14,11 +14,11 @@ from torch import Tensor, nn
 
 import linfbp_triton as lf
 
+from ..tables import markdown
 from . import clinical
 from .studies import remembered
-from .tables import markdown
 
-sys.path.insert(0, str(Path(__file__).parent.parent / "examples"))
+sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
 
 SIZE, VIEWS, STEPS, SEEDS = 256, 100, 200, (0, 1)
 GEOM = lf.standard_geometry(VIEWS, SIZE)

@@ -8,7 +8,7 @@ import torch
 
 import linfbp_triton as lf
 
-from .helpers import error, fan, from_vectors, parallel, tiny, vectors_of
+from ..helpers import error, fan, from_vectors, parallel, tiny, vectors_of
 
 ALL = [
     fan(),

@@ -1,4 +1,4 @@
-"""Train the shipped models: LINFBP_DATA=... python -m bench.pretrain [stage ...]."""
+"""Train the shipped models: LINFBP_DATA=... python -m bench.quality.pretrain [stage ...]."""
 
 import dataclasses
 import sys

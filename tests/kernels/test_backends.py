@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import linfbp_triton as lf
 
-from .helpers import BACKENDS, KERNELS, error, fan, from_vectors, on, parallel, tiny, vectors_of
+from ..helpers import BACKENDS, KERNELS, error, fan, from_vectors, on, parallel, tiny, vectors_of
 
 CUSTOM = lf.CustomBasis(lambda tau: [1, tau.abs() ** 3, (tau - 0.5).clamp(min=0)])
 STEPS = lf.CustomBasis(lambda tau: [tau < 0.25, tau >= 0.25])

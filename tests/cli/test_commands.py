@@ -14,7 +14,7 @@ import torch
 import linfbp_triton as lf
 from linfbp_triton.io.stacks import ImageStack
 
-from .helpers import disc_sinogram, error, parallel, python
+from ..helpers import disc_sinogram, error, parallel, python
 
 GEOM = parallel(image_shape=(48, 48), angles=30, n_bins=48)
 STACK = (disc_sinogram(GEOM, (5, 3, 9)) * torch.linspace(0.02, 0.06, 5)[:, None, None]).numpy()

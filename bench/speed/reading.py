@@ -1,4 +1,4 @@
-"""How reading a TIFF of projections grows with its size: python -m bench.reading"""
+"""How reading a TIFF of projections grows with its size: python -m bench.speed.reading"""
 
 import subprocess
 import sys
@@ -8,7 +8,7 @@ from tempfile import TemporaryDirectory
 import numpy as np
 import tifffile
 
-from .tables import markdown
+from ..tables import markdown
 
 VIEWS, BINS = 360, 512
 # In a process of its own, whose peak memory is then that of reading.

@@ -9,7 +9,7 @@ from pathlib import Path
 
 from matplotlib.figure import Figure
 
-from .tables import markdown
+from ..tables import markdown
 
 _FIRST_CALL = """
 import time, torch, linfbp_triton as lf

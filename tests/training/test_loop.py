@@ -11,7 +11,7 @@ from linfbp_triton.training import FAST, PAPER, train
 from linfbp_triton.training.recipe import loss
 from linfbp_triton.training.sampling import draw, split_by_patient
 
-from .helpers import error, perturbed, tiny
+from ..helpers import error, perturbed, tiny
 
 GEOM = lf.standard_geometry(14, 32)
 IMAGES = torch.stack([lf.chest_phantom(32, seed=seed) for seed in range(6)])

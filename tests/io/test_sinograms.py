@@ -15,7 +15,7 @@ import linfbp_triton as lf
 from linfbp_triton.io import images, streaming
 from linfbp_triton.io.text import read_degrees
 
-from .helpers import disc_sinogram, error, parallel
+from ..helpers import disc_sinogram, error, parallel
 
 GEOM = parallel(angles=30, n_bins=64)
 DEGREES = np.arange(30) * 6.0

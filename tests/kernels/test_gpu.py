@@ -9,8 +9,8 @@ from hypothesis import given
 
 import linfbp_triton as lf
 
-from .helpers import error, on, python, tiny
-from .test_kernels import assert_backprojection, assert_projection, geometries
+from ..helpers import error, on, python, tiny
+from .test_backends import assert_backprojection, assert_projection, geometries
 
 triton = pytest.importorskip("triton", reason="needs Triton")
 
@@ -20,7 +20,9 @@ needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GP
 
 
 def compiled(*arguments):
-    return json.loads(python("-m", "bench.compiled", "--json", *arguments, TRITON_INTERPRET=None))
+    return json.loads(
+        python("-m", "bench.speed.compiled", "--json", *arguments, TRITON_INTERPRET=None)
+    )
 
 
 def assert_lean(rows):
@@ -56,8 +58,8 @@ def test_instruction_budgets_on_sm_86():
 def test_new_sizes_compile_nothing_new():
     script = """
 import linfbp_triton as lf
-from bench.compiled import operator_call
-from bench.offline import compile_launches
+from bench.speed.compiled import operator_call
+from bench.speed.offline import compile_launches
 
 def launches(views, size, batch):
     geom = lf.standard_geometry(views, size)

@@ -1,7 +1,7 @@
 """What the GPU compilers make of the Triton kernels. It needs no GPU, and is not a timing.
 
-python -m bench.compiled                  the table of docs/performance.md
-python -m bench.compiled --variants       compile the whole product of the kernels' constants
+python -m bench.speed.compiled                  the table of docs/performance.md
+python -m bench.speed.compiled --variants       compile the whole product of the kernels' constants
 """
 
 import argparse
@@ -15,6 +15,7 @@ import torch
 
 import linfbp_triton as lf
 
+from ..tables import markdown
 from .offline import (
     ATOMICS,
     FLOAT64,
@@ -26,7 +27,6 @@ from .offline import (
     count,
     read_machine_code,
 )
-from .tables import markdown
 
 FLAT = lf.standard_geometry()
 GEOMETRIES = (

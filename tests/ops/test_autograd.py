@@ -8,7 +8,7 @@ from torch.autograd import forward_ad
 
 import linfbp_triton as lf
 
-from .helpers import KERNELS, error, on, perturbed, tiny
+from ..helpers import KERNELS, error, on, perturbed, tiny
 
 GEOM, BASIS = tiny(), lf.LinearBasis(1)
 OPERATORS = {

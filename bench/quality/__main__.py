@@ -10,6 +10,7 @@ import torch
 
 import linfbp_triton as lf
 
+from ..tables import markdown
 from . import clinical
 from .studies import (
     FOURIER,
@@ -22,7 +23,6 @@ from .studies import (
     Scan,
     scores,
 )
-from .tables import markdown
 
 # The paper's gains over linear FBP in dB, of F-LInFBP and L-LInFBP.
 PAPER_GAINS = {
