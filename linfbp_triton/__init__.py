@@ -4,10 +4,11 @@ from . import io, metrics, training
 from .axis import find_axis
 from .bases import Basis, CustomBasis, FourierBasis, LinearBasis
 from .counts import line_integrals
-from .filters import fbp, filter_sinogram
+from .filters import filter_sinogram
 from .geometry.astra import from_astra
 from .geometry.base import Geometry
 from .geometry.beams import FanBeam, ParallelBeam, VectorGeometry
+from .geometry.standard import standard_geometry
 from .modules.checkpoint import load_checkpoint, save_checkpoint
 from .modules.linfbp import LearnedBackprojection, LInFBP
 from .modules.network import CoefficientNetwork
@@ -19,7 +20,8 @@ from .ops.functional import (
     project,
     project_adjoint,
 )
-from .phantom import chest_phantom, standard_geometry
+from .phantom import chest_phantom
+from .reconstruction import fbp
 from .simulation import attenuation_to_hu, hu_to_attenuation, simulate_low_dose
 from .widening import widen
 

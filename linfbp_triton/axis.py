@@ -11,9 +11,9 @@ from typing import NamedTuple, TypeVar
 import numpy as np
 from torch import Tensor
 
-from linfbp_kernels.scan import ARC, PARALLEL, Floats
+from linfbp_kernels.views import ARC, PARALLEL, Floats
 
-from .geometry.base import Geometry
+from .geometry.base import Geometry, describe
 from .geometry.beams import FanBeam, ParallelBeam
 from .ops.functional import check_sinogram
 
@@ -49,7 +49,7 @@ class _Views(NamedTuple):
 
 
 def _ordered_views(sinograms: Floats, geom: Geometry) -> _Views:
-    coverage = geom._coverage
+    coverage = describe(geom).coverage
     angles, joined = coverage.directions, ~coverage.hole_follows
     rows = np.zeros((len(sinograms), len(angles), geom.n_bins))
     np.add.at(rows.swapaxes(0, 1), coverage.direction_of_view, sinograms.swapaxes(0, 1))
@@ -72,7 +72,7 @@ def _ordered_views(sinograms: Floats, geom: Geometry) -> _Views:
     return _Views(
         np.r_[ends[0], angles, ends[1]],
         np.concatenate([outer[:, :1], rows, outer[:, 1:]], axis=1),
-        reach * (geom._kind == PARALLEL),
+        reach * (describe(geom).kind == PARALLEL),
         np.r_[True, joined[:-1], True].astype(float),
     )
 
@@ -89,9 +89,13 @@ def _mismatch(
     views: _Views, geom: Geometry, axis: float, offsets: Floats, most_views: int
 ) -> float:
     """From 0, if the rays at ±offsets from this axis agree, to 1 if they are unrelated."""
-    frames = geom._frames
+    frames = describe(geom).frames
     ratio = offsets * frames.bin_width[0] / frames.source_to_detector[0]
-    gamma = ratio if geom._kind == ARC else np.arctan(ratio) * (geom._kind != PARALLEL)
+    gamma = (
+        ratio
+        if describe(geom).kind == ARC
+        else np.arctan(ratio) * (describe(geom).kind != PARALLEL)
+    )
     # Pairs start early enough to return within the scan, which in a half turn is its very start.
     last = min(views.angles[0] + 2 * np.pi, views.angles[-1] - np.pi + 2 * gamma.max())
     count = np.clip(np.searchsorted(views.angles, last), 1, most_views)
@@ -117,7 +121,7 @@ def _offsets(n_bins: int, low: float, high: float, step: float) -> Floats:
 def _search(views: _Views, geom: Geometry) -> tuple[float, float]:
     """The best axis, from coarse to fine, and its mismatch."""
     n_bins = geom.n_bins
-    margin = max(_LEAST_OVERLAP, _HALF_TURN_MARGIN * n_bins * bool(geom._coverage.holes))
+    margin = max(_LEAST_OVERLAP, _HALF_TURN_MARGIN * n_bins * bool(describe(geom).coverage.holes))
     step = max(0.5, n_bins / _COARSE_CANDIDATES)
     axes, coarse = np.arange(margin, n_bins - 1 - margin, step), _blurred(views, max(step, 1))
     costs = [_mismatch(coarse, geom, a, _offsets(n_bins, a, a, step), _COARSE_VIEWS) for a in axes]
@@ -148,7 +152,7 @@ def find_axis(sinogram: Tensor, geom: Rotating) -> Rotating:
     sinograms = sinogram.detach().cpu().double().reshape(-1, *geom.sinogram_shape).numpy()
     if not np.isfinite(sinograms).all():
         raise ValueError("sinogram must be finite to find its axis, got NaN or infinity")
-    directions = len(geom._coverage.directions)
+    directions = len(describe(geom).coverage.directions)
     if geom.n_bins < 4 * _LEAST_OVERLAP or directions < 2 or not np.diff(sinograms).any():
         raise ValueError(
             f"finding the axis needs an object, seen in two directions or more on at least "

@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from linfbp_kernels.pieces import Pieces
-from linfbp_kernels.scan import Floats
+from linfbp_kernels.views import Floats
 
 from . import _checks
 from .fitting import fit_pieces
@@ -45,6 +45,11 @@ class Basis:
         if not isinstance(other, Basis):
             return NotImplemented
         return (self._spec, self.n_functions) == (other._spec, other.n_functions)
+
+    def __reduce__(self) -> tuple[Any, ...] | str:
+        if type(self).__module__ != __name__:  # a user's subclass may hold more
+            return super().__reduce__()
+        return basis_from_spec, (self._spec, self.n_functions)
 
     def __hash__(self) -> int:
         return hash((self._spec, self.n_functions))
@@ -164,12 +169,13 @@ class CustomBasis(Basis):
 
 
 def _sample_function(function: Callable[[Tensor], Any], tau: Floats) -> Floats:
-    rows = function(torch.from_numpy(tau))
-    if isinstance(rows, list | tuple):
-        rows = torch.stack(
-            [torch.as_tensor(row, dtype=torch.float64).expand(len(tau)) for row in rows]
-        )
-    rows = torch.as_tensor(rows)
+    with torch.device("cpu"):  # whatever the default, so that the function's own tensors are too
+        rows = function(torch.from_numpy(tau))
+        if isinstance(rows, list | tuple):
+            rows = torch.stack(
+                [torch.as_tensor(row, dtype=torch.float64).expand(len(tau)) for row in rows]
+            )
+        rows = torch.as_tensor(rows)
     if rows.requires_grad:
         raise ValueError(
             "a basis is fitted once and cannot be learned, got values that require grad"
@@ -193,6 +199,10 @@ def basis_from_spec(spec: str, n_functions: int) -> Basis:
     basis = CustomBasis.__new__(CustomBasis)
     basis._set_fit(spec)
     return basis
+
+
+# Pickles name that function or, in version 1, these classes. `torch.load` must be told of both.
+torch.serialization.add_safe_globals([basis_from_spec, LinearBasis, FourierBasis])
 
 
 @lru_cache(maxsize=256)

@@ -5,7 +5,7 @@ from itertools import product
 
 import numpy as np
 
-from linfbp_kernels.scan import Floats
+from linfbp_kernels.views import Floats
 
 _PROBES = 4096
 

@@ -50,7 +50,7 @@ def _each(score: Callable[[Any, Any], float], image: Tensor, truth: Tensor) -> T
     peak = truth.amax((-2, -1), keepdim=True)
     stacks = ((x / peak).reshape(-1, *x.shape[-2:]).numpy() for x in (image, truth))
     scores = [score(*pair) for pair in zip(*stacks, strict=True)]
-    return torch.tensor(scores, dtype=torch.float64).reshape(truth.shape[:-2])
+    return truth.new_tensor(scores).reshape(truth.shape[:-2])
 
 
 def psnr(image: Tensor, truth: Tensor) -> Tensor:
@@ -103,10 +103,12 @@ def fsim(image: Tensor, truth: Tensor) -> Tensor:
 def _radial_mean(spectra: Tensor, pixel_size: float) -> tuple[Tensor, Tensor]:
     """The mean over all spectra, in rings from zero to the Nyquist frequency."""
     side = min(spectra.shape[-2:])
-    rows, columns = (torch.fft.fftfreq(n, dtype=torch.float64) for n in spectra.shape[-2:])
+    rows, columns = (
+        torch.fft.fftfreq(n, dtype=torch.float64, device="cpu") for n in spectra.shape[-2:]
+    )
     ring = (torch.hypot(rows[:, None], columns) * side).round().long().flatten()
     means = torch.bincount(ring, spectra.reshape(-1, len(ring)).mean(0)) / torch.bincount(ring)
-    frequencies = torch.fft.rfftfreq(side, pixel_size, dtype=torch.float64)
+    frequencies = torch.fft.rfftfreq(side, pixel_size, dtype=torch.float64, device="cpu")
     return frequencies, means[: len(frequencies)]
 
 

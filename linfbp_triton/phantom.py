@@ -1,11 +1,10 @@
-"""The standard scanner and a synthetic slice, for the demo, the examples and self-checks."""
+"""A synthetic slice, for the demo, the examples and self-checks."""
 
 import numpy as np
 import torch
 from torch import Tensor
 
 from . import _checks
-from .geometry.beams import FanBeam
 from .simulation import hu_to_attenuation
 
 # Ellipses, painted in order: x, y, half-width, half-height (the image is 2 wide), degrees, HU.
@@ -21,20 +20,6 @@ _CHEST: list[tuple[float, ...]] = [
     (0, -0.49, 0.025, 0.06, 0, 650),
     (0, 0.49, 0.08, 0.03, 0, 550),
 ]
-
-
-def standard_geometry(views: int = 290, size: int = 512) -> FanBeam:
-    """The paper's clinical scanner, in mm. A smaller `size` coarsens pixels and bins alike."""
-    coarser = 512 / _checks.integer("size", size)
-    return FanBeam(
-        image_shape=(size, size),
-        pixel_size=0.6641 * coarser,
-        angles=views,
-        n_bins=round(736 / coarser),
-        bin_width=1.3696 * coarser,
-        source_to_origin=595.0,
-        source_to_detector=1085.6,
-    )
 
 
 def chest_phantom(size: int = 512, *, seed: int = 0) -> Tensor:

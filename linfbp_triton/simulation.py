@@ -8,16 +8,21 @@ from . import _checks
 WATER = 0.0192  # attenuation per mm, at about 70 keV
 
 
+def _as_tensor(values: Tensor) -> Tensor:
+    """`torch.as_tensor` would move a tensor to the default device."""
+    return values if isinstance(values, Tensor) else torch.as_tensor(values)
+
+
 def hu_to_attenuation(hu: Tensor, water: float = WATER) -> Tensor:
     """water · (1 + HU / 1000), clipped at zero. The default for `water` is per millimetre."""
-    return (_checks.number("water", water, positive=True) * (1 + torch.as_tensor(hu) / 1000)).clamp(
+    return (_checks.number("water", water, positive=True) * (1 + _as_tensor(hu) / 1000)).clamp(
         min=0
     )
 
 
 def attenuation_to_hu(attenuation: Tensor, water: float = WATER) -> Tensor:
     """The inverse of `hu_to_attenuation`, without any clipping."""
-    return 1000 * (torch.as_tensor(attenuation) / _checks.number("water", water, positive=True) - 1)
+    return 1000 * (_as_tensor(attenuation) / _checks.number("water", water, positive=True) - 1)
 
 
 def simulate_low_dose(sinogram: Tensor, photons: float = 2e5, *, seed: int | None = None) -> Tensor:

@@ -7,36 +7,37 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from linfbp_kernels.scan import Floats
+from linfbp_kernels.views import Floats
 
 from .geometry.base import Geometry
+from .geometry.frames import shifted_detector
 from .geometry.reach import Widening, borrowed_rays, find_widening, is_offset_turn, overlap_weights
 from .geometry.redundancy import one_row_if_alike, redundancy_weights
-from .ops.constants import constant, derived, recipe
-from .ops.functional import check_sinogram, in_full_precision, result_dtype
+from .ops.constants import Constant, derived
+from .ops.functional import check_sinogram, check_vectors, in_full_precision, result_dtype
 
 
-def _widening(geom: Geometry, truncated: int) -> Widening:
-    widening = derived(find_widening, geom, bool(truncated))
+def _widening(geom: Geometry, truncated: bool) -> Widening:
+    widening = derived(find_widening, geom, truncated)
     assert widening is not None
     return widening
 
 
-@recipe
-def offset_factors(geom: Geometry, truncated: int) -> Floats:
+@Constant
+def offset_factors(geom: Geometry, truncated: bool) -> Floats:
     """What turns the filter's redundancy weights into those of an offset detector."""
     widening = _widening(geom, truncated)
     return one_row_if_alike(overlap_weights(geom, widening) / redundancy_weights(widening.geom))
 
 
-@recipe
-def borrowed_indices(geom: Geometry, truncated: int) -> NDArray[Any]:
+@Constant
+def borrowed_indices(geom: Geometry, truncated: bool) -> NDArray[Any]:
     borrowed = borrowed_rays(geom, _widening(geom, truncated))
     return np.vstack([borrowed.targets, borrowed.sources])
 
 
-@recipe
-def borrowed_shares(geom: Geometry, truncated: int) -> Floats:
+@Constant
+def borrowed_shares(geom: Geometry, truncated: bool) -> Floats:
     return borrowed_rays(geom, _widening(geom, truncated)).shares
 
 
@@ -60,11 +61,10 @@ def _chord(rows: Tensor, count: int, radius: float) -> Tensor:
 
 
 def _weigh_offset_turn(wide: Tensor, rows: Tensor, geom: Geometry, truncated: bool) -> Tensor:
-    option = "1" if truncated else "0"
-    indices = constant("borrowed_indices", geom, rows, option, torch.long)
-    borrowed = rows.flatten(-2)[..., indices[1:]] * constant("borrowed_shares", geom, rows, option)
+    indices = borrowed_indices(geom, rows, truncated, torch.long)
+    borrowed = rows.flatten(-2)[..., indices[1:]] * borrowed_shares(geom, rows, truncated)
     filled = wide.flatten(-2).index_copy(-1, indices[0], borrowed.sum(-2)).view(wide.shape)
-    return filled * constant("offset_factors", geom, rows, option)
+    return filled * offset_factors(geom, rows, truncated)
 
 
 def widen_in_full_precision(
@@ -82,8 +82,18 @@ def widen_in_full_precision(
     else:
         wide = torch.nn.functional.pad(rows, (widening.before, widening.after))
     if widening.offset_turn:
-        wide = _weigh_offset_turn(wide, rows, geom, truncated)
+        wide = _weigh_offset_turn(wide, rows, geom, bool(truncated))
     return wide, widening.geom
+
+
+def widen_vectors(vectors: Tensor | None, geom: Geometry, truncated: bool) -> Tensor | None:
+    """The same views for the wider detector, whose centre may be another."""
+    widening = derived(find_widening, geom, bool(truncated))
+    if vectors is None or widening is None:
+        return vectors
+    check_vectors(vectors, geom)
+    shifted: Tensor = shifted_detector(vectors, (widening.after - widening.before) / 2)
+    return shifted
 
 
 def edge_and_peak(sinograms: Tensor, geom: Geometry) -> Tensor:

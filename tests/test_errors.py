@@ -5,6 +5,7 @@ import pytest
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton.geometry.base import describe
 from linfbp_triton.ops import backends
 
 from .helpers import fan, parallel, python, tiny
@@ -28,7 +29,7 @@ GEOM, SINOGRAM = tiny(), torch.ones(3, 6)
         (lambda: lf.backproject_adjoint(torch.ones(7, 5), GEOM, "linear"), r"LinearBasis\(k\)"),
         (lambda: lf.project(SINOGRAM, GEOM), r"7, 5\), got \(3, 6\)"),
         (
-            lambda: torch.ops.linfbp.project(SINOGRAM, GEOM._spec, "", 1, True, "cpu"),
+            lambda: torch.ops.linfbp.project(SINOGRAM, describe(GEOM).spec, "", 1, True, "cpu"),
             r"ends in \(7, 5\)",
         ),
         (lambda: lf.fbp(SINOGRAM, GEOM, filter="hanning"), "'hann', got 'hanning'"),
@@ -49,7 +50,7 @@ GEOM, SINOGRAM = tiny(), torch.ones(3, 6)
             lambda: fan(detector_offset=torch.ones((), requires_grad=True)),
             "detector_offset.*requires grad",
         ),
-        (lambda: fan(image_shape=64), r"pair \(rows, columns\), got 64"),
+        (lambda: fan(image_shape=6.4), r"pair \(rows, columns\) or one side, got 6.4"),
         (lambda: fan(n_bins=12.5), "integer, got 12.5"),
         (lambda: fan(source_to_detector=90), "measured from the source"),
         (lambda: fan(source_to_origin=40), "in front of the source"),
@@ -83,10 +84,10 @@ def test_the_error_names_the_cause(call, message):
 
 
 def test_a_fallback_from_triton_warns(monkeypatch):
-    def missing(backend):
+    def missing():
         raise ImportError("no triton")
 
-    monkeypatch.setattr(backends, "_kernels", missing)
+    monkeypatch.setattr(backends, "gpu", missing)
     with pytest.warns(RuntimeWarning, match="slow reference.*no triton"):
         assert backends.choose_backend("auto", torch.device("cuda")) == "reference"
 

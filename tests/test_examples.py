@@ -21,6 +21,14 @@ def test_an_example_improves_on_fbp(name, tmp_path):
     assert min(others) > plain
 
 
+def test_calibration_recovers_an_offset_and_the_shifts_of_single_views(tmp_path):
+    small = "--size", 64, "--views", 60
+    printed = python(ROOT / "examples/calibrate.py", *small, cwd=tmp_path, OMP_NUM_THREADS=1)
+    offset, shifts = map(float, re.findall(r"off by ([\d.]+)", printed))
+    assert offset < 0.05
+    assert shifts < 0.1
+
+
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))

@@ -46,6 +46,12 @@ _STEP_MARKS = {
 }
 
 
+def _vectors_gradient(forward: Callable[..., torch.Tensor], geom: lf.Geometry) -> object:
+    vectors = geom.to_vectors().requires_grad_()
+    result = forward(vectors=vectors)
+    return torch.autograd.grad(result, vectors, result)
+
+
 def operator_call(
     name: str,
     geom: lf.Geometry,
@@ -53,7 +59,10 @@ def operator_call(
     batch: int,
     dtype: torch.dtype = torch.float32,
     ensemble: bool = True,
-) -> Callable[[], object]:
+) -> Callable[..., object]:
+    if name.endswith("_gradient"):
+        forward = operator_call(name.removesuffix("_gradient"), geom, basis, batch, dtype, ensemble)
+        return partial(_vectors_gradient, forward, geom)
     shape = {
         "backproject": (basis.n_functions, *geom.sinogram_shape),
         "project_adjoint": geom.sinogram_shape,
@@ -114,6 +123,10 @@ def variant_rows(target: str, share: int, part: int) -> Iterator[dict[str, objec
     projections = itertools.product(("project", "project_adjoint"), settings, BASES[:1], (True,))
     chosen = list(backprojections)[part % share :: share]
     chosen += list(projections)[part % share :: min(share, 11)]
+    gradients = itertools.product(
+        ("backproject_gradient", "project_gradient"), settings, BASES[1:2], (True,)
+    )
+    chosen += list(gradients)[part % share :: min(share, 13)]
     for name, (geom, batch, dtype), basis, ensemble in chosen:
         for launch in compile_launches(
             operator_call(name, geom, basis, batch, dtype, ensemble), target

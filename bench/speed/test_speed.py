@@ -15,6 +15,7 @@ import pytest
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton.geometry.base import describe
 
 DEVICES = ["cpu"] + ["cuda"] * torch.cuda.is_available()
 K0, K2, K5 = (lf.LinearBasis(k) for k in (0, 2, 5))
@@ -74,8 +75,25 @@ CASES = [
     *(Case(geometry=name) for name in GEOMETRIES if name != "standard"),
     Case("backproject_adjoint", geometry="no symmetry"),
     Case("project", None, "no symmetry"),
+    Case("backproject with vectors"),
+    Case("backproject's gradient for vectors"),
+    Case("project with vectors", None),
+    Case("project's gradient for vectors", None),
     Case(backend="reference"),
 ]
+
+
+def _moved_call(case: Case, image: torch.Tensor, sinogram: torch.Tensor) -> Callable[[], object]:
+    geom = GEOMETRIES[case.geometry]
+    vectors = geom.to_vectors().to(image.device).requires_grad_()
+    forward = partial(lf.project, image, geom, vectors=vectors)
+    if case.basis is not None:
+        coeffs = sinogram[:, None].repeat(1, case.basis.n_functions, 1, 1)
+        forward = partial(lf.backproject, coeffs, geom, case.basis, vectors=vectors)
+    if case.call.endswith("with vectors"):
+        return forward
+    result = forward()
+    return partial(torch.autograd.grad, result, vectors, result, retain_graph=True)
 
 
 def _our_call(case: Case, device: str) -> Callable[[], object]:
@@ -93,6 +111,8 @@ def _our_call(case: Case, device: str) -> Callable[[], object]:
             optimizer.step()
 
         return step
+    if case.call.endswith("vectors"):
+        return _moved_call(case, image, sinogram)
     if case.basis is None:
         return partial(
             getattr(lf, case.call), image if case.call == "project" else sinogram, **options
@@ -151,7 +171,10 @@ def threads(case: Case) -> Iterator[None]:
 def test_ours(benchmark, case: Case, device: str) -> None:
     if device == "cuda" and case.threads:
         pytest.skip("threads do not matter on a GPU")
-    call, updates = _our_call(case, device), case.batch * GEOMETRIES[case.geometry]._scan.updates
+    call, updates = (
+        _our_call(case, device),
+        case.batch * describe(GEOMETRIES[case.geometry]).scan.updates,
+    )
     rounds = 1 if case.backend == "reference" else int(np.clip(3e9 // updates, 5, 500))
     _measure(benchmark, call, device, rounds)
     benchmark.extra_info.update(
@@ -180,8 +203,8 @@ def test_astra(benchmark, peer: tuple[str, str], device: str) -> None:
     else:
         result = torch.zeros_like(sinogram)
         call = partial(astra.projector.direct_FP, projector, image, out=result)
-    rounds = 50 if device == "cuda" else int(np.clip(6e8 // geom._scan.updates, 1, 100))
+    rounds = 50 if device == "cuda" else int(np.clip(6e8 // describe(geom).scan.updates, 1, 100))
     _measure(benchmark, call, device, rounds)
     assert result.max() > 0
-    benchmark.extra_info.update(peer=str(peer), updates=geom._scan.updates)
+    benchmark.extra_info.update(peer=str(peer), updates=describe(geom).scan.updates)
     astra.projector.delete(projector)

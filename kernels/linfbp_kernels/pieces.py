@@ -5,7 +5,7 @@ from functools import cached_property
 
 import numpy as np
 
-from .scan import Floats
+from .views import Floats
 
 # A table has a cell for n = -2 ... n_bins. The outer two hold zeros and take every position
 # that misses the detector, so that the inner loops clamp and never branch.

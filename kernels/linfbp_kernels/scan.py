@@ -1,39 +1,28 @@
-"""A scan as the kernels see it: eight numbers a view."""
+"""A scan as the kernels see it, and what is kept for as long as it lives."""
 
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, field
 from typing import Any, TypeVar
 
-import numpy as np
-from numpy.typing import NDArray
+import torch
+from torch import Tensor
 
-PARALLEL, FLAT, ARC = range(3)
+from .views import Array, Floats
 
-Floats = NDArray[np.float64]
 T = TypeVar("T")
 
 
 @dataclass(eq=False)
 class Scan:
-    """Where each pixel falls on the detector in each view.
-
-    With (i, j) a pixel's row and column, counted from the middle of the image, and
-    (a, b, c, d, e, f, origin, scale) a row of `views`:
-
-        across = a i + b j + c          along = d i + e j + f          (along > 0)
-
-        PARALLEL   t = origin + across                          w = 1
-        FLAT       t = origin + across / along                  w = 1 / along²
-        ARC        t = origin + scale atan(across / along)      w = 1 / (across² + along²)
-    """
-
     kind: int
-    views: Floats
+    views: Floats  # (views, 8), with the columns of `Views`
     view_weights: Floats
     image_shape: tuple[int, int]
     pixel_size: float
     n_bins: int
-    _derived: dict[Hashable, Any] = field(default_factory=dict, repr=False)
+    # In place of `views` for one call, on its device: (1 or the batch, views, 8).
+    moved: Tensor | None = None
+    _kept: dict[Hashable, Any] = field(default_factory=dict, repr=False)
 
     @property
     def n_views(self) -> int:
@@ -44,30 +33,36 @@ class Scan:
         """The work in one slice: an update is one pixel in one view."""
         return self.n_views * self.image_shape[0] * self.image_shape[1]
 
+    @property
+    def per_sample(self) -> bool:
+        """Whether each slice of the batch has views of its own."""
+        return self.moved is not None and len(self.moved) > 1
+
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
-        """Keep what is derived from the scan for as long as the scan lives."""
-        if key not in self._derived:
-            self._derived.setdefault(key, build())
-        value: T = self._derived[key]
+        """A moved scan shares this store, so what `build` makes must not depend on `moved`."""
+        if key not in self._kept:
+            self._kept.setdefault(key, build())
+        value: T = self._kept[key]
         return value
 
+    def on_device(
+        self, key: Hashable, build: Callable[[], Array], dtype: torch.dtype, device: torch.device
+    ) -> Tensor:
+        """A host array, copied once, so that later calls neither upload nor synchronise."""
 
-def rescale_positions(views: Floats, kind: int, shift: float, factor: float) -> Floats:
-    """The views whose position is (t + shift) * factor."""
-    views = views.copy()
-    views[:, 6] = (views[:, 6] + shift) * factor
-    views[:, slice(7, 8) if kind == ARC else slice(0, 3)] *= factor
-    return views
+        def upload() -> Tensor:
+            host = torch.asarray(build(), dtype=dtype, device="cpu", copy=True)
+            return host.contiguous().to(device)
 
+        kept = self.cached((key, dtype, device), upload)
+        if kept.is_cuda:  # the scan may die while another stream still reads this
+            kept.record_stream(torch.cuda.current_stream(kept.device))
+        return kept
 
-def ray_equations(views: Floats, kind: int, positions: Floats) -> Floats:
-    """(3, views, positions): the ray that meets the detector there is α i + β j + γ = 0.
-
-    The larger of |α| and |β| is 1, so Joseph's weight of a pixel is 1 - |α i + β j + γ|.
-    """
-    ratio = positions - views[:, 6:7]
-    if kind == ARC:
-        # Rays at a right angle to the central one already miss the image.
-        ratio = np.tan(np.clip(ratio / views[:, 7:8], -np.pi / 2, np.pi / 2))
-    rays = views.T[:3, :, None] - ratio * views.T[3:6, :, None]
-    return np.asarray(rays / np.abs(rays[:2]).max(axis=0))
+    def from_views(self, key: Hashable, build: Callable[[Tensor], Tensor], like: Tensor) -> Tensor:
+        """build(views), for (geometries, views, 8): kept, or made on the device if they moved."""
+        if self.moved is not None:
+            return build(self.moved).to(like.dtype).contiguous()
+        return self.on_device(
+            key, lambda: build(torch.from_numpy(self.views)[None]), like.dtype, like.device
+        )

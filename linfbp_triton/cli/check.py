@@ -12,8 +12,8 @@ from torch import Tensor
 from .. import __version__
 from ..bases import FourierBasis, LinearBasis
 from ..geometry.base import Geometry
+from ..geometry.standard import standard_geometry
 from ..ops.functional import backproject, backproject_adjoint, project, project_adjoint
-from ..phantom import standard_geometry
 from .timing import timed
 
 _TOLERANCE = 2e-4  # white noise in float32, whose steep slopes magnify a position's rounding
@@ -43,6 +43,17 @@ def _setups() -> Iterator[tuple[str, str, Geometry]]:
         )
 
 
+@torch.enable_grad()
+def _vectors_gradient(image: Tensor, geom: Geometry, backend: str) -> Tensor:
+    """Through both gradient kernels, in float64: a slope's jumps magnify float32 rounding."""
+    vectors = (
+        geom.to_vectors(detector_offset=0.3 * geom.pixel_size).to(image.device).requires_grad_()
+    )
+    sinogram = project(image.double(), geom, vectors=vectors, backend=backend)
+    again = backproject(sinogram.unsqueeze(-3), geom, vectors=vectors, backend=backend)
+    return torch.autograd.grad(again.square().sum(), vectors)[0]
+
+
 def _calls(
     geom: Geometry, device: str, batch: int
 ) -> Iterator[tuple[str, Callable[..., Tensor], Tensor]]:
@@ -60,6 +71,7 @@ def _calls(
             partial(backproject_adjoint, geom=geom, basis=basis),
             image,
         )
+    yield "gradient for vectors", partial(_vectors_gradient, geom=geom), image
     yield "project", partial(project, geom=geom), image
     yield "project_adjoint", partial(project_adjoint, geom=geom), noise(*geom.sinogram_shape)
 

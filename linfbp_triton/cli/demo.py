@@ -7,11 +7,12 @@ from typing import Annotated
 from typer import Option
 
 from .._distributed import local_device
-from ..filters import fbp
+from ..geometry.standard import standard_geometry
 from ..metrics import psnr
 from ..modules.pretrained import load_pretrained
 from ..ops.functional import backproject, project
-from ..phantom import chest_phantom, standard_geometry
+from ..phantom import chest_phantom
+from ..reconstruction import fbp
 from .options import Device, Overwrite, check_output
 from .pictures import save_comparison
 from .timing import timed

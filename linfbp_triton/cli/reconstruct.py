@@ -15,11 +15,11 @@ from typer import Argument, Option
 from .._atomic import atomic_path
 from .._distributed import Group, local_device, process_group
 from .._room import check_memory
-from ..filters import fbp
 from ..geometry.base import Geometry
 from ..io.sinograms import SinogramFile, open_sinograms
 from ..io.stacks import OUTPUT_SUFFIXES, ImageStack
 from ..io.text import read_degrees
+from ..reconstruction import fbp
 from ..rings import remove_stripes
 from ..widening import edge_and_peak
 from .options import (

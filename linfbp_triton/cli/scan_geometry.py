@@ -7,7 +7,7 @@ from typing import Any
 import numpy as np
 
 from ..axis import find_axis
-from ..geometry.base import Geometry
+from ..geometry.base import Geometry, describe
 from ..io.geometry import ANGLE_KEYS, OFFSET_KEYS, Settings, build_geometry, read_settings
 from ..io.sinograms import SinogramFile, default_angles
 
@@ -74,7 +74,8 @@ def _with_found_axis(geom: Geometry, file: SinogramFile, announce: bool) -> Geom
     sample = file.sampled_slices
     geom = find_axis(next(file.batches(sample, len(sample))), geom)
     if announce:
-        print(f"Found the rotation axis at bin {geom._frames.axis_positions(geom.n_bins)[0]:.2f}")
+        axis = describe(geom).frames.axis_positions(geom.n_bins)[0]
+        print(f"Found the rotation axis at bin {axis:.2f}")
     return geom
 
 

@@ -11,11 +11,11 @@ from typer import Argument, Option
 from .._distributed import local_device
 from .._room import check_disk, check_memory
 from ..geometry.base import Geometry
+from ..geometry.standard import standard_geometry
 from ..io.dataset import Dataset, write_dataset
 from ..io.geometry import read_geometry
 from ..io.slices import read_patients
 from ..ops.functional import project
-from ..phantom import standard_geometry
 from ..simulation import hu_to_attenuation, simulate_low_dose
 from .options import Device, GeometryFile, Overwrite, Seed, check_output, progress_bar
 

@@ -4,18 +4,22 @@ import dataclasses
 import json
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 from weakref import WeakValueDictionary
 
 import numpy as np
+import torch
+from numpy.typing import NDArray
 
-from linfbp_kernels.scan import PARALLEL, Floats, Scan
+from linfbp_kernels.scan import Scan
+from linfbp_kernels.views import PARALLEL, Floats
 
 from .. import _checks
-from .coverage import Coverage, find_coverage
-from .frames import Frames, kernel_views
+from .._formats import FORMAT_VERSION, check_version
+from .coverage import find_coverage
+from .description import Description
+from .frames import Frames, is_bounded, kernel_views, sees_image
 
-FORMAT_VERSION = 1
 MOST_PIXELS_A_SIDE = 32_768
 MOST_BINS = 32_768
 MOST_VIEWS = 131_072
@@ -24,8 +28,12 @@ MOST_VIEWS = 131_072
 _SCANS: WeakValueDictionary[str, Scan] = WeakValueDictionary()
 
 
+class _Described:
+    _description: Description  # declared here, as it is not one of a geometry's fields
+
+
 @dataclass(frozen=True, init=False, eq=False, repr=False)
-class Geometry:
+class Geometry(_Described):
     """The base of `FanBeam`, `ParallelBeam` and `VectorGeometry`: immutable and comparable."""
 
     image_shape: tuple[int, int]
@@ -33,26 +41,29 @@ class Geometry:
     n_bins: int
     image_center: tuple[float, float]
 
-    # These are set for each instance; ClassVar only keeps them out of the dataclass's fields.
-    n_views: ClassVar[int]
-    sinogram_shape: ClassVar[tuple[int, int]]
-    _kind: ClassVar[int]
-    _frames: ClassVar[Frames]
-    _coverage: ClassVar[Coverage]
-    _scan: ClassVar[Scan]
-    _spec: ClassVar[str]  # the whole geometry as text, which a registered op can take
-
     _TYPES: ClassVar[dict[str, type["Geometry"]]] = {}  # by the name that files store
 
     def __init_subclass__(cls, stored_as: str | None = None) -> None:
         if stored_as:
             Geometry._TYPES[stored_as] = cls
 
+    @property
+    def n_views(self) -> int:
+        return self._description.n_views
+
+    @property
+    def sinogram_shape(self) -> tuple[int, int]:
+        return self.n_views, self.n_bins
+
     def _set(self, **attributes: Any) -> None:
-        vars(self).update(attributes)
+        """For constructors: a frozen dataclass refuses plain assignment."""
+        for name, value in attributes.items():
+            object.__setattr__(self, name, value)
 
     def _set_grid(self, image_shape: Any, pixel_size: Any, n_bins: Any, image_center: Any) -> None:
-        sides = _checks.pair("image_shape", image_shape, "(rows, columns)")
+        if _checks.is_integer(image_shape):
+            image_shape = image_shape, image_shape
+        sides = _checks.pair("image_shape", image_shape, "(rows, columns) or one side")
         center = _checks.pair("image_center", image_center, "(x, y)")
         self._set(
             image_shape=tuple(
@@ -66,27 +77,18 @@ class Geometry:
     def _set_views(self, kind: int, frames: Frames) -> None:
         with np.errstate(all="ignore"):
             views = kernel_views(frames, kind, self.pixel_size, self.image_center, self.n_bins)
-        self._check_views(frames, views)
+            self._check_views(frames, views)
         coverage = find_coverage(frames.angles)
         weights = coverage.view_weights
         if kind == PARALLEL and len(coverage.directions) == 1:
             weights = weights / 2  # as in any even parallel scan, the views share π
         spec = json.dumps(self._to_dict())
         scan = Scan(kind, views, weights, self.image_shape, self.pixel_size, self.n_bins)
-        self._set(
-            n_views=len(views),
-            sinogram_shape=(len(views), self.n_bins),
-            _kind=kind,
-            _frames=frames,
-            _coverage=coverage,
-            _spec=spec,
-            _scan=_SCANS.setdefault(spec, scan),
-        )
+        scan = _SCANS.setdefault(spec, scan)
+        self._set(_description=Description(kind, len(views), frames, coverage, scan, spec))
 
     def _check_views(self, frames: Frames, views: Floats) -> None:
-        # Joseph's weights reach one pixel past the outer centres.
-        nearest = views[:, 5] - np.abs(views[:, 3:5]) @ ((np.array(self.image_shape) + 1) / 2)
-        behind = (frames.source_to_origin <= 0) | (nearest <= 0)
+        behind = ~sees_image(frames, views, self.image_shape)
         if behind.any():
             view = np.flatnonzero(behind)[0]
             height, width = (side * self.pixel_size for side in self.image_shape)
@@ -95,7 +97,7 @@ class Geometry:
                 f"the source is {frames.source_to_origin[view]:g} from the origin and the image "
                 f"is {height:g} x {width:g} around {self.image_center}; check the length units"
             )
-        if not np.abs(views).max() < 1e12:
+        if not is_bounded(views).all():
             raise ValueError(
                 "the geometry's lengths must be within a factor 1e12 of each other, got a ratio "
                 f"of {np.abs(views).max():g}"
@@ -109,6 +111,34 @@ class Geometry:
         name = next(name for name, kind in self._TYPES.items() if isinstance(self, kind))
         plain = {key: np.asarray(value).tolist() for key, value in self._arguments().items()}
         return {"version": FORMAT_VERSION, "type": name, **plain}
+
+    def to_vectors(self, **changes: Any) -> torch.Tensor:
+        """The source and the detector of each view, as (..., views, 6) in float64, for `vectors=`.
+
+        The order is that of ASTRA's `_vec` geometries. `angles`, `bin_width`, `detector_offset`,
+        `source_to_origin` and `source_to_detector` replace the geometry's own. Each may be a tensor
+        that broadcasts against (..., views), and gradients flow back to it.
+        """
+        from ..vectors import to_vectors  # it runs on the ops, which are built on this module
+
+        return to_vectors(self, changes)
+
+    def __getitem__(self, index: Any) -> Self:
+        """The same scanner at some of its views: a slice, indices or a mask."""
+        if isinstance(index, torch.Tensor):
+            index = index.cpu().numpy()
+        try:
+            views = np.atleast_1d(np.arange(self.n_views)[index])
+        except IndexError as error:
+            raise IndexError(f"cannot choose these of {self.n_views} views: {error}") from None
+        if views.ndim != 1 or not len(views):
+            raise IndexError(f"the index must choose a list of views, got shape {views.shape}")
+        return type(self)(**self._arguments() | self._view_arguments(views))
+
+    __iter__ = None  # indexing would otherwise make a geometry look like a sequence
+
+    def _view_arguments(self, views: NDArray[np.intp]) -> dict[str, Any]:
+        raise NotImplementedError
 
     def to_astra(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """ASTRA's (proj_geom, vol_geom). They are plain dictionaries, so ASTRA is not needed."""
@@ -127,13 +157,17 @@ class Geometry:
         raise NotImplementedError
 
     def __eq__(self, other: object) -> bool:
-        return self._spec == other._spec if isinstance(other, Geometry) else NotImplemented
+        return (
+            describe(self).spec == describe(other).spec
+            if isinstance(other, Geometry)
+            else NotImplemented
+        )
 
     def __hash__(self) -> int:
-        return hash(self._spec)
+        return hash(describe(self).spec)
 
     def __reduce__(self) -> tuple[Any, ...]:
-        return from_spec, (self._spec,)
+        return from_spec, (describe(self).spec,)
 
     def __repr__(self) -> str:
         def show(value: Any) -> str:
@@ -147,17 +181,20 @@ class Geometry:
         return f"{type(self).__name__}({arguments})"
 
 
+def describe(geom: Geometry) -> Description:
+    return geom._description
+
+
 @lru_cache(maxsize=16)
 def from_spec(spec: str) -> Geometry:
     """Rebuild a geometry from its text. Pickles name this function, so it must stay here."""
     arguments = json.loads(spec)
-    version = arguments.pop("version")
-    if version != FORMAT_VERSION:
-        raise ValueError(
-            f"this release reads geometries of version {FORMAT_VERSION}, got version {version}; "
-            "upgrade linfbp_triton"
-        )
+    check_version("the geometry", arguments.pop("version"))
     return Geometry._TYPES[arguments.pop("type")](**arguments)
+
+
+# `torch.load` calls only listed functions by default. This one parses JSON and checks it.
+torch.serialization.add_safe_globals([from_spec])
 
 
 def check_geometry(geom: Any) -> None:

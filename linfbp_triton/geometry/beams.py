@@ -5,17 +5,28 @@ from dataclasses import dataclass
 from typing import Any, ClassVar
 
 import numpy as np
-from numpy.typing import ArrayLike
+from numpy.typing import ArrayLike, NDArray
 
-from linfbp_kernels.scan import ARC, FLAT, PARALLEL, Floats
+from linfbp_kernels.views import ARC, FLAT, PARALLEL, Floats
 
 from .. import _checks
-from .base import MOST_VIEWS, Geometry
-from .frames import Frames, even_frames, frames_from_vectors, vectors_from_frames
+from .base import MOST_VIEWS, Geometry, describe
+from .frames import Frames, even_frames, frames_from_vectors, shifted_detector, vectors_from_frames
 
 
 def _astra_vectors(vectors: Floats, kind: int) -> dict[str, Any]:
     return {"type": "parallel_vec" if kind == PARALLEL else "fanflat_vec", "Vectors": vectors}
+
+
+def _check_crossing(vectors: Floats, kind: int) -> None:
+    first, centre, step = (vectors[:, ::2] + 1j * vectors[:, 1::2]).T
+    towards = first if kind == PARALLEL else centre - first
+    flat = np.abs((towards * step.conj()).imag) <= 1e-12 * np.abs(towards) * np.abs(step)
+    if flat.any():
+        raise ValueError(
+            "each view needs a bin step that is not zero and rays that cross the detector, got "
+            f"{vectors[flat][0].tolist()} in view {np.flatnonzero(flat)[0]}"
+        )
 
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
@@ -53,11 +64,14 @@ class _Rotating(Geometry):
         even = np.array_equal(self.angles, self._even_angles(count))
         return super()._arguments() | ({"angles": count} if even else {})
 
+    def _view_arguments(self, views: NDArray[np.intp]) -> dict[str, Any]:
+        return {"angles": self.angles[views]}
+
     def _astra_projection(self) -> dict[str, Any]:
         if self.detector_offset:
-            return _astra_vectors(vectors_from_frames(self._frames, self._kind), self._kind)
+            return _astra_vectors(vectors_from_frames(describe(self).frames), describe(self).kind)
         return {
-            "type": "parallel" if self._kind == PARALLEL else "fanflat",
+            "type": "parallel" if describe(self).kind == PARALLEL else "fanflat",
             "DetectorWidth": self.bin_width,
             "ProjectionAngles": self.angles.copy(),
         }
@@ -72,11 +86,11 @@ class ParallelBeam(_Rotating, stored_as="parallel"):
     def __init__(
         self,
         *,
-        image_shape: Sequence[int],
-        pixel_size: float,
+        image_shape: int | Sequence[int],
+        pixel_size: float = 1.0,
         angles: ArrayLike,
         n_bins: int,
-        bin_width: float,
+        bin_width: float = 1.0,
         detector_offset: float = 0.0,
         image_center: Sequence[float] = (0.0, 0.0),
     ) -> None:
@@ -101,7 +115,7 @@ class FanBeam(_Rotating, stored_as="fan"):
     def __init__(
         self,
         *,
-        image_shape: Sequence[int],
+        image_shape: int | Sequence[int],
         pixel_size: float,
         angles: ArrayLike,
         n_bins: int,
@@ -133,7 +147,7 @@ class FanBeam(_Rotating, stored_as="fan"):
         self._set_views(kind, frames)
 
     def _astra_projection(self) -> dict[str, Any]:
-        if self._kind == ARC:
+        if describe(self).kind == ARC:
             raise ValueError("ASTRA has only flat detectors, got detector='arc'")
         distances = {
             "DistanceOriginSource": self.source_to_origin,
@@ -156,7 +170,7 @@ class VectorGeometry(Geometry, stored_as="vectors"):
     def __init__(
         self,
         *,
-        image_shape: Sequence[int],
+        image_shape: int | Sequence[int],
         pixel_size: float,
         vectors: ArrayLike,
         n_bins: int,
@@ -169,18 +183,22 @@ class VectorGeometry(Geometry, stored_as="vectors"):
             raise ValueError(f"vectors must have shape (views, 6), got {array.shape}")
         _checks.integer("the number of views", len(array), 1, MOST_VIEWS)
         kind = FLAT if _checks.choice("beam", beam, ("fan", "parallel")) == "fan" else PARALLEL
+        _check_crossing(array, kind)
         self._set(vectors=array, beam=beam)
         self._set_views(kind, frames_from_vectors(array, kind))
 
+    def _view_arguments(self, views: NDArray[np.intp]) -> dict[str, Any]:
+        return {"vectors": self.vectors[views]}
+
     def _astra_projection(self) -> dict[str, Any]:
-        return _astra_vectors(self.vectors.copy(), self._kind)
+        return _astra_vectors(self.vectors.copy(), describe(self).kind)
 
 
 def with_views(geom: Geometry, angles: Floats, frames: Frames) -> Geometry:
     """The same scanner at other views: `angles` if it only rotates, or else `frames`."""
     if isinstance(geom, _Rotating):
         return type(geom)(**geom._arguments() | {"angles": angles})
-    return type(geom)(**geom._arguments() | {"vectors": vectors_from_frames(frames, geom._kind)})
+    return type(geom)(**geom._arguments() | {"vectors": vectors_from_frames(frames)})
 
 
 def with_margins(geom: Geometry, before: int, after: int) -> Geometry:
@@ -190,6 +208,5 @@ def with_margins(geom: Geometry, before: int, after: int) -> Geometry:
     if isinstance(geom, _Rotating):
         arguments["detector_offset"] += shift * geom.bin_width
     else:
-        first, centre, step = np.split(arguments["vectors"], 3, axis=1)
-        arguments["vectors"] = np.hstack([first, centre + shift * step, step])
+        arguments["vectors"] = shifted_detector(arguments["vectors"], shift)
     return type(geom)(**arguments)

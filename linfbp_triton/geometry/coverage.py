@@ -5,7 +5,7 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from linfbp_kernels.scan import Floats
+from linfbp_kernels.views import Floats
 
 _SAME_ANGLE = 1e-5  # radians: above the rounding of float32 angles, below any real step
 _MOST_JITTER = np.radians(0.5)  # between the exposures of one direction

@@ -3,9 +3,11 @@
 from typing import NamedTuple
 
 import numpy as np
+import torch
 
-from linfbp_kernels.scan import ARC, FLAT, PARALLEL, Floats
+from linfbp_kernels.views import ARC, FLAT, PARALLEL, Array, Floats, Views, library_of
 
+LARGEST_RATIO = 1e12  # between a geometry's lengths
 _WIDEST_FAN = np.radians(80)  # a flat detector would be endless at a right angle
 
 
@@ -15,16 +17,17 @@ class Frames(NamedTuple):
         s = x cos + y sin - source_offset          d = R - x sin + y cos
 
     Only per-view vectors give a source offset, or a negative width for a reversed detector.
-    A parallel beam leaves the source's three numbers unused.
+    A parallel beam leaves the source's three numbers unused. The fields are tensors where they
+    come from `vectors=`; the methods are for NumPy arrays.
     """
 
-    cos: Floats
-    sin: Floats
-    bin_width: Floats
-    detector_offset: Floats
-    source_offset: Floats
-    source_to_origin: Floats
-    source_to_detector: Floats
+    cos: Array
+    sin: Array
+    bin_width: Array
+    detector_offset: Array
+    source_offset: Array
+    source_to_origin: Array
+    source_to_detector: Array
 
     @property
     def angles(self) -> Floats:
@@ -79,49 +82,75 @@ def even_frames(
     return Frames(cos, sin, *constants)
 
 
-def frames_from_vectors(vectors: Floats, kind: int) -> Frames:
-    """Read ASTRA's rows (source or ray, detector centre, bin step), as complex numbers."""
-    first, centre, step = (vectors[:, ::2] + 1j * vectors[:, 1::2]).T
-    towards = first if kind == PARALLEL else centre - first
-    crossing = (towards * step.conj()).imag
-    flat = np.abs(crossing) <= 1e-12 * np.abs(towards) * np.abs(step)
-    if flat.any():
-        raise ValueError(
-            "each view needs a bin step that is not zero and rays that cross the detector, got "
-            f"{vectors[flat][0].tolist()} in view {np.flatnonzero(flat)[0]}"
-        )
-    axis = 1j * first if kind == PARALLEL else step * np.sign(crossing)
-    axis /= np.abs(axis)
-    source, centre, step = first * axis.conj(), centre * axis.conj(), step * axis.conj()
+def exact_dtype(device: torch.device) -> torch.dtype:
+    return torch.float32 if device.type == "mps" else torch.float64  # MPS has no float64
+
+
+def turned(vectors: Array, cos: Array, sin: Array) -> Array:
+    """(..., 6), with each of its three (x, y) turned anticlockwise."""
+    x, y, cos, sin = vectors[..., ::2], vectors[..., 1::2], cos[..., None], sin[..., None]
+    pairs = library_of(vectors).stack([x * cos - y * sin, x * sin + y * cos], -1)
+    return pairs.reshape(*pairs.shape[:-2], 6)
+
+
+def shifted_detector(vectors: Array, bins: float) -> Array:
+    first, centre, step = vectors[..., :2], vectors[..., 2:4], vectors[..., 4:]
+    return library_of(vectors).concatenate([first, centre + bins * step, step], -1)
+
+
+def frames_from_vectors(vectors: Array, kind: int) -> Frames:
+    """Read ASTRA's rows: the source or the ray, the detector's centre, and the bin step."""
+    xp = library_of(vectors)
+    first_x, first_y, centre_x, centre_y, step_x, step_y = xp.moveaxis(vectors, -1, 0)
     if kind == PARALLEL:
-        ones = np.ones(len(axis))
-        return Frames(axis.real, axis.imag, step.real, centre.real, 0 * ones, ones, ones)
-    reach = centre - source
-    return Frames(
-        axis.real, axis.imag, step.real, reach.real, source.real, -source.imag, reach.imag
+        axis_x, axis_y = -first_y, first_x
+    else:
+        side = xp.sign((centre_y - first_y) * step_x - (centre_x - first_x) * step_y)
+        axis_x, axis_y = step_x * side, step_y * side
+    length = xp.hypot(axis_x, axis_y)
+    cos, sin = axis_x / length, axis_y / length
+    source_s, source_d, centre_s, centre_d, width, _ = xp.moveaxis(
+        turned(vectors, cos, -sin), -1, 0
     )
+    if kind == PARALLEL:
+        one = xp.ones_like(cos)
+        return Frames(cos, sin, width, centre_s, 0 * one, one, one)
+    return Frames(cos, sin, width, centre_s - source_s, source_s, -source_d, centre_d - source_d)
 
 
-def vectors_from_frames(frames: Frames, kind: int) -> Floats:
-    source = frames.source_offset - 1j * frames.source_to_origin
-    centre = source + frames.detector_offset + 1j * frames.source_to_detector
-    turned = (
-        np.stack([source, centre, frames.bin_width], 1) * (frames.cos + 1j * frames.sin)[:, None]
-    )
-    return np.asarray(turned.view(np.float64))
+def vectors_from_frames(frames: Frames) -> Array:
+    """An arc is unrolled onto its tangent at u = 0."""
+    xp = library_of(frames.cos)
+    source = frames.source_offset, -frames.source_to_origin
+    centre = source[0] + frames.detector_offset, source[1] + frames.source_to_detector
+    step = frames.bin_width, xp.zeros_like(frames.bin_width)
+    return turned(xp.stack([*source, *centre, *step], -1), frames.cos, frames.sin)
 
 
 def kernel_views(
     frames: Frames, kind: int, pixel_size: float, center: tuple[float, float], n_bins: int
-) -> Floats:
-    """The eight numbers a view of `linfbp_kernels.scan.Scan`, all free of the length unit."""
-    cos, sin, width, _, source_offset, radius, distance = frames
-    x, y = center
-    across = np.stack([-pixel_size * sin, pixel_size * cos, x * cos + y * sin - source_offset])
-    along = np.stack([-pixel_size * cos, -pixel_size * sin, radius - x * sin + y * cos]) / radius
+) -> Array:
+    """(..., views, 8), with the columns of `Views`, all free of the length unit."""
+    cos, sin, width, offset, source_offset, radius, distance = frames
+    (x, y), one = center, library_of(cos).ones_like(cos)
+    s = -pixel_size * sin, pixel_size * cos, x * cos + y * sin - source_offset
+    d = -pixel_size * cos, -pixel_size * sin, radius - x * sin + y * cos
     if kind == PARALLEL:
-        across, along = across / width, np.outer([0.0, 0.0, 1.0], np.ones(len(cos)))
+        across, along = [part / width for part in s], [0 * one, 0 * one, one]
     else:
-        across = across / radius * (distance / width if kind == FLAT else 1.0)
-    scale = distance / width if kind == ARC else np.ones(len(cos))
-    return np.ascontiguousarray(np.vstack([across, along, frames.axis_positions(n_bins), scale]).T)
+        across = [part / radius * (distance / width if kind == FLAT else 1.0) for part in s]
+        along = [part / radius for part in d]
+    origin, scale = (n_bins - 1) / 2 - offset / width, distance / width if kind == ARC else one
+    return Views._make([*across, *along, origin, scale]).stacked()
+
+
+def sees_image(frames: Frames, views: Array, image_shape: tuple[int, int]) -> Array:
+    """For each view, whether the image and the origin lie in front of the source."""
+    return (frames.source_to_origin > 0) & (Views.of(views).nearest_along(image_shape) > 0)
+
+
+def is_bounded(views: Array) -> Array:
+    """For each view, whether its numbers are finite and in the range that kernels can take."""
+    view = Views.of(views)
+    resolves = (abs(view.across_i) + abs(view.across_j)) * abs(view.scale) > LARGEST_RATIO**-2
+    return (abs(views) < LARGEST_RATIO).all(-1) & resolves

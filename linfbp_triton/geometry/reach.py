@@ -8,9 +8,9 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from linfbp_kernels.scan import Floats
+from linfbp_kernels.views import Floats
 
-from .base import MOST_BINS, Geometry
+from .base import MOST_BINS, Geometry, describe
 from .beams import with_margins
 from .frames import Frames
 
@@ -42,22 +42,24 @@ class Reach(NamedTuple):
 
 
 def detector_reach(geom: Geometry) -> Reach:
-    frames = geom._frames
-    ends = frames.ray_distances(geom._kind, geom.n_bins, np.array([0.0, geom.n_bins - 1]))
+    frames = describe(geom).frames
+    ends = frames.ray_distances(describe(geom).kind, geom.n_bins, np.array([0.0, geom.n_bins - 1]))
     spacing = np.abs(frames.bin_width) * frames.source_to_origin / frames.source_to_detector
     return Reach(float(ends.min(1).max()), float(ends.max(1).min()), float(spacing.max()))
 
 
 def is_offset_turn(geom: Geometry) -> bool:
     """Whether this is a full turn in which one side of the detector reaches over a bin further."""
-    coverage, reach = geom._coverage, detector_reach(geom)
+    coverage, reach = describe(geom).coverage, detector_reach(geom)
     full_turn = not coverage.holes and len(coverage.directions) > 1
     return full_turn and reach.long - reach.short > 1.001 * reach.spacing
 
 
 def _margins(geom: Geometry, radius: float) -> NDArray[np.intp]:
     """The bins to add at each end, so that every view sees this far from the axis."""
-    ends = geom._frames.bins_at(geom._kind, geom.n_bins, np.array([-radius, radius]))
+    ends = describe(geom).frames.bins_at(
+        describe(geom).kind, geom.n_bins, np.array([-radius, radius])
+    )
     missing = np.array([-ends.min(), ends.max() - (geom.n_bins - 1)])
     return np.asarray(np.ceil(missing - 1e-6).clip(0, MOST_BINS), np.intp)
 
@@ -95,7 +97,9 @@ def _wide_bins(geom: Geometry, widening: Widening) -> Floats:
 
 def _wide_distances(geom: Geometry, widening: Widening) -> Floats:
     """(views, wide bins), positive on the detector's long side."""
-    distances = geom._frames.ray_distances(geom._kind, geom.n_bins, _wide_bins(geom, widening))
+    distances = describe(geom).frames.ray_distances(
+        describe(geom).kind, geom.n_bins, _wide_bins(geom, widening)
+    )
     return distances * detector_reach(geom).long_side
 
 
@@ -123,19 +127,21 @@ class Borrowed(NamedTuple):
 
 def borrowed_rays(geom: Geometry, widening: Widening) -> Borrowed:
     """What an overlap of less than LEAST_OVERLAP bins lacks, from the views half a turn away."""
-    frames, reach, n_bins = geom._frames, detector_reach(geom), geom.n_bins
+    frames, reach, n_bins = describe(geom).frames, detector_reach(geom), geom.n_bins
     distances = _wide_distances(geom, widening)
     lacking = (distances < -reach.short - 1e-6 * reach.spacing) & (distances > -_overlap(reach))
     view, wide_bin = np.nonzero(lacking)
     distance = distances[lacking] * reach.long_side
-    gamma = frames.fan_angles(geom._kind, n_bins, _wide_bins(geom, widening))[lacking]
+    gamma = frames.fan_angles(describe(geom).kind, n_bins, _wide_bins(geom, widening))[lacking]
     returning = frames.angles[view] + np.pi - 2 * gamma
 
     sources: list[Any] = []
     shares: list[Any] = []
-    for opposite, share in geom._coverage.views_around(returning):
+    for opposite, share in describe(geom).coverage.views_around(returning):
         seen_from = Frames(*(values[opposite] for values in frames))
-        place = seen_from.bins_at(geom._kind, n_bins, -distance[:, None])[:, 0].clip(0, n_bins - 1)
+        place = seen_from.bins_at(describe(geom).kind, n_bins, -distance[:, None])[:, 0].clip(
+            0, n_bins - 1
+        )
         sources += [opposite * n_bins + np.floor(place), opposite * n_bins + np.ceil(place)]
         shares += [share * (1 - place % 1), share * (place % 1)]
     targets = view * distances.shape[1] + wide_bin

@@ -2,9 +2,9 @@
 
 import numpy as np
 
-from linfbp_kernels.scan import PARALLEL, Floats
+from linfbp_kernels.views import PARALLEL, Floats
 
-from .base import Geometry
+from .base import Geometry, describe
 from .coverage import find_coverage, look_like_degrees
 from .reach import detector_reach
 
@@ -14,7 +14,7 @@ def _rise(distance: Floats, width: Floats) -> Floats:
 
 
 def _fan_angles(geom: Geometry) -> Floats:
-    return geom._frames.fan_angles(geom._kind, geom.n_bins)
+    return describe(geom).frames.fan_angles(describe(geom).kind, geom.n_bins)
 
 
 def one_row_if_alike(weights: Floats) -> Floats:
@@ -23,10 +23,10 @@ def one_row_if_alike(weights: Floats) -> Floats:
 
 def redundancy_weights(geom: Geometry) -> Floats:
     """Weights, broadcastable to (views, bins), that sum to one over the rays on each line."""
-    coverage = geom._coverage
-    if geom._kind == PARALLEL:
-        distinct = find_coverage(geom._frames.angles, np.pi).view_weights
-        return (distinct / geom._scan.view_weights)[:, None]
+    coverage = describe(geom).coverage
+    if describe(geom).kind == PARALLEL:
+        distinct = find_coverage(describe(geom).frames.angles, np.pi).view_weights
+        return (distinct / describe(geom).scan.view_weights)[:, None]
     if not coverage.holes:
         return np.full((1, 1), 0.5)
     # Parker's weights, widened to use the whole scan. Ray (θ, γ) returns as (θ + π - 2γ, -γ).
@@ -40,9 +40,9 @@ def redundancy_weights(geom: Geometry) -> Floats:
 
 def ray_weights(geom: Geometry) -> Floats:
     """(views, bins): all that multiplies the sinogram before a ramp of unit spacing."""
-    frames, coverage = geom._frames, geom._coverage
+    frames, coverage = describe(geom).frames, describe(geom).coverage
     weights = redundancy_weights(geom) / np.abs(frames.bin_width)[:, None]
-    if geom._kind == PARALLEL:
+    if describe(geom).kind == PARALLEL:
         return np.broadcast_to(weights, geom.sinogram_shape)
     # The source's speed across each ray: R cos γ on a circle, and more where the radius changes.
     radius = frames.orbit_radii
@@ -59,7 +59,7 @@ def ray_weights(geom: Geometry) -> Floats:
 def _needed_span(geom: Geometry) -> float:
     """Half a turn, and the part of the fan that meets the image."""
     reach = (np.hypot(*geom.image_shape) * geom.pixel_size / 2) + np.hypot(*geom.image_center)
-    meets_image = np.arcsin(min(1.0, reach / geom._frames.source_to_origin.min()))
+    meets_image = np.arcsin(min(1.0, reach / describe(geom).frames.source_to_origin.min()))
     return float(np.pi + 2 * min(np.abs(_fan_angles(geom)).max(), meets_image))
 
 
@@ -67,7 +67,7 @@ def _offset_warnings(geom: Geometry) -> list[str]:
     reach = detector_reach(geom)
     if reach.short < -reach.spacing:
         return ["the detector misses the rotation axis, so the coverage has a hole at the centre"]
-    if geom._coverage.holes and 0 < 3 * (reach.short + reach.spacing) < reach.long:
+    if describe(geom).coverage.holes and 0 < 3 * (reach.short + reach.spacing) < reach.long:
         return [
             "the axis is near the detector's edge, and the views' coverage is not a full turn; "
             f"the image is exact only for an object within {max(reach.short, 0):.3g} of the axis"
@@ -82,8 +82,10 @@ def coverage_warnings(geom: Geometry) -> list[str]:
             f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
             "they are read as radians"
         ]
-    parallel = geom._kind == PARALLEL
-    coverage = find_coverage(geom._frames.angles, np.pi) if parallel else geom._coverage
+    parallel = describe(geom).kind == PARALLEL
+    coverage = (
+        find_coverage(describe(geom).frames.angles, np.pi) if parallel else describe(geom).coverage
+    )
     if len(coverage.directions) == 1:
         return ["all views have one direction, which is too small a coverage for an exact image"]
     if coverage.holes > 1:

@@ -5,10 +5,10 @@ from dataclasses import dataclass
 import numpy as np
 from numpy.typing import NDArray
 
-from linfbp_kernels.scan import PARALLEL, Floats
+from linfbp_kernels.views import PARALLEL, Floats
 
 from .. import _checks
-from .base import MOST_VIEWS, Geometry
+from .base import MOST_VIEWS, Geometry, describe
 from .beams import with_views
 from .coverage import find_coverage
 from .frames import Frames
@@ -25,17 +25,16 @@ class Rows:
 
 def _wraps_mirrored(geom: Geometry) -> bool:
     return (
-        geom._kind == PARALLEL
-        and geom._coverage.holes == 1
-        and not find_coverage(geom._frames.angles, np.pi).holes
+        describe(geom).kind == PARALLEL
+        and describe(geom).coverage.holes == 1
+        and not find_coverage(describe(geom).frames.angles, np.pi).holes
     )
 
 
 def ordered_rows(geom: Geometry, halo: int) -> Rows:
-    coverage = geom._coverage
+    coverage = describe(geom).coverage
     count = len(coverage.directions)
     place = np.arange(-halo, count + halo)
-    outside = (place < 0) | (place >= count)
     if not _wraps_mirrored(geom):
         direction = place.clip(0, count - 1) if coverage.holes else place % count
         return Rows(direction, np.zeros(len(place), bool), ~coverage.hole_follows[direction])
@@ -45,7 +44,7 @@ def ordered_rows(geom: Geometry, halo: int) -> Rows:
     filling = np.flatnonzero((into_hole > margin) & (into_hole < coverage.gaps[-1] - margin))
     circle = np.concatenate([np.arange(count), filling[np.argsort(into_hole[filling])]])
     place = place % len(circle)
-    return Rows(circle[place], outside & (place >= count), np.ones(len(place), bool))
+    return Rows(circle[place], place >= count, np.ones(len(place), bool))
 
 
 def subview_offsets(subviews: int) -> Floats:
@@ -54,11 +53,11 @@ def subview_offsets(subviews: int) -> Floats:
 
 
 def direction_frames(geom: Geometry) -> Frames:
-    coverage = geom._coverage
-    frames = Frames(*(coverage.mean(values) for values in geom._frames))
-    ends = geom._frames.detector_positions(geom.n_bins)[:, [0, -1]]
+    coverage = describe(geom).coverage
+    frames = Frames(*(coverage.mean(values) for values in describe(geom).frames))
+    ends = describe(geom).frames.detector_positions(geom.n_bins)[:, [0, -1]]
     merged = frames.detector_positions(geom.n_bins)[coverage.direction_of_view][:, [0, -1]]
-    apart = np.abs((ends - merged) / geom._frames.bin_width[:, None]).max()
+    apart = np.abs((ends - merged) / describe(geom).frames.bin_width[:, None]).max()
     if apart > 0.1:
         raise ValueError(
             "sub-views average the views of one direction, so those must share a detector "
@@ -67,19 +66,23 @@ def direction_frames(geom: Geometry) -> Frames:
     return frames
 
 
-def subview_geometry(geom: Geometry, subviews: int) -> Geometry:
-    """`subviews` views for each distinct direction, in the order of `ordered_rows`."""
-    coverage = geom._coverage
-    _checks.integer("the number of sub-views", subviews * len(coverage.directions), 1, MOST_VIEWS)
-    offsets = subview_offsets(subviews)
-    before, after = coverage.steps
-    turn = offsets * np.where(offsets < 0, before[:, None], after[:, None])
+def subview_neighbours(geom: Geometry, subviews: int) -> NDArray[np.intp]:
+    """(directions, subviews): the direction whose frame a sub-view blends with its own."""
     rows = ordered_rows(geom, 1)
     own = rows.direction[1:-1]
     previous = np.where(rows.joined[:-2] & ~rows.mirrored[:-2], rows.direction[:-2], own)
     following = np.where(rows.joined[1:-1] & ~rows.mirrored[2:], rows.direction[2:], own)
-    neighbour = np.where(offsets < 0, previous[:, None], following[:, None])
-    frames = direction_frames(geom)
+    return np.where(subview_offsets(subviews) < 0, previous[:, None], following[:, None])
+
+
+def subview_geometry(geom: Geometry, subviews: int) -> Geometry:
+    """`subviews` views for each distinct direction, in the order of `ordered_rows`."""
+    coverage = describe(geom).coverage
+    _checks.integer("the number of sub-views", subviews * len(coverage.directions), 1, MOST_VIEWS)
+    offsets = subview_offsets(subviews)
+    before, after = coverage.steps
+    turn = offsets * np.where(offsets < 0, before[:, None], after[:, None])
+    frames, neighbour = direction_frames(geom), subview_neighbours(geom, subviews)
     blended = Frames(
         *((v[:, None] + np.abs(offsets) * (v[neighbour] - v[:, None])).ravel() for v in frames)
     )

@@ -9,12 +9,12 @@ import torch
 from torch import Tensor
 
 from .._atomic import atomic_path
+from .._formats import FORMAT_VERSION, check_version
 from ..geometry.base import Geometry, from_spec
 from .arrays import choose_array, open_arrays
 from .errors import FileError, reading
 from .lazy import Arrays
 
-FORMAT_VERSION = 1
 HEADER = "linfbp_header"
 
 
@@ -45,11 +45,7 @@ def write_dataset(path: Path, data: Dataset) -> None:
 def read_header(path: Path, arrays: Arrays) -> dict[str, Any]:
     with reading(path):
         header = dict(json.loads(arrays[HEADER][...].tobytes()))
-    if header["version"] != FORMAT_VERSION:
-        raise FileError(
-            f"this release reads data sets of version {FORMAT_VERSION}, but {path} has "
-            f"{header['version']}; upgrade linfbp_triton"
-        )
+    check_version(path, header["version"])
     return header
 
 

@@ -12,7 +12,8 @@ import numpy as np
 
 from .. import _checks
 from .._atomic import PathLike, atomic_path
-from ..geometry.base import FORMAT_VERSION, MOST_VIEWS, Geometry, check_geometry
+from .._formats import FORMAT_VERSION, check_version
+from ..geometry.base import MOST_VIEWS, Geometry, check_geometry
 from .errors import FileError
 from .text import read_lines
 
@@ -33,10 +34,8 @@ def read_settings(path: Path) -> Settings:
     except tomllib.TOMLDecodeError as error:
         raise FileError(f"{path} is not a whole TOML file: {error}") from error
     version = settings.pop("version", None)
-    if version not in (None, FORMAT_VERSION):
-        raise FileError(
-            f"this release reads geometry version {FORMAT_VERSION}, but {path} has {version!r}"
-        )
+    if version is not None:
+        check_version(path, version)
     keys = sorted(
         {"version", "type", *ANGLE_KEYS, *OFFSET_KEYS}.union(*map(_arguments, Geometry._TYPES))
     )

@@ -9,22 +9,38 @@ from safetensors.torch import save
 from torch import Tensor, nn
 
 from .._atomic import PathLike, atomic_path
+from .._formats import FORMAT_VERSION, check_version
 from ..bases import basis_from_spec
-from ..geometry.base import Geometry, from_spec
+from ..geometry.base import Geometry, describe, from_spec
 from .linfbp import LInFBP
 from .network import CoefficientNetwork
 
-FORMAT_VERSION = 1
 _HEADER_KEY = "linfbp"
+_COMPILED = "_orig_mod"  # where `torch.compile` keeps a module
 
 
-def describe(model: nn.Module) -> dict[str, Any] | None:
+def unwrapped(module: nn.Module) -> nn.Module:
+    """The module inside `torch.compile`, `DataParallel` or `DistributedDataParallel`."""
+    if isinstance(module, nn.DataParallel | nn.parallel.DistributedDataParallel):
+        return unwrapped(module.module)
+    inner = module._modules.get(_COMPILED)
+    return module if inner is None else unwrapped(inner)
+
+
+def plain_name(name: str) -> str:
+    """A tensor's name in a state dict, had no module been compiled."""
+    return name.replace(f"{_COMPILED}.", "")
+
+
+def model_header(model: nn.Module) -> dict[str, Any] | None:
     """What rebuilds an `LInFBP`, or None for any other module."""
+    model = unwrapped(model)
     if type(model) is not LInFBP:
         return None
     layer = model.backprojection
+    network = unwrapped(layer.network)
     return {
-        "geometry": layer.geom._spec,
+        "geometry": describe(layer.geom).spec,
         "basis": layer.basis._spec,
         "n_functions": layer.basis.n_functions,
         "ensemble": layer.ensemble,
@@ -32,7 +48,7 @@ def describe(model: nn.Module) -> dict[str, Any] | None:
         "filter": model.filter if isinstance(model.filter, str) else None,
         "truncated": model.truncated,
         "learnable_filter": isinstance(model.filter, nn.Parameter),
-        "network": layer.network._arguments if type(layer.network) is CoefficientNetwork else None,
+        "network": network._arguments if type(network) is CoefficientNetwork else None,
     }
 
 
@@ -42,10 +58,15 @@ def write(
     training: dict[str, Any] | None = None,
     optimizer: dict[str, Tensor] | None = None,
 ) -> None:
-    header = {"version": FORMAT_VERSION, "model": describe(model), "training": training}
+    header = {"version": FORMAT_VERSION, "model": model_header(model), "training": training}
     tensors = {
-        f"{group}.{name}": tensor.detach().cpu().clone(memory_format=torch.contiguous_format)
-        for group, state in (("model", model.state_dict()), ("optimizer", optimizer or {}))
+        f"{group}.{plain_name(name)}": tensor.detach()
+        .cpu()
+        .clone(memory_format=torch.contiguous_format)
+        for group, state in (
+            ("model", unwrapped(model).state_dict()),
+            ("optimizer", optimizer or {}),
+        )
         for name, tensor in state.items()
     }
     with atomic_path(path) as partial:
@@ -55,7 +76,7 @@ def write(
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, Tensor]]:
     """The header, the model's state and the optimizer's."""
     try:
-        with safe_open(path, "pt") as file:
+        with torch.device("cpu"), safe_open(path, "pt") as file:
             metadata, names = file.metadata() or {}, file.keys()
             tensors = {name: file.get_tensor(name).clone() for name in names}
     except SafetensorError as error:
@@ -63,14 +84,10 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, T
     if _HEADER_KEY not in metadata:
         raise ValueError(f"{path} is a safetensors file, but not a linfbp_triton checkpoint")
     header = json.loads(metadata[_HEADER_KEY])
-    if header["version"] != FORMAT_VERSION:
-        raise ValueError(
-            f"{path} has format version {header['version']}, and this release reads version "
-            f"{FORMAT_VERSION}; upgrade linfbp_triton"
-        )
+    check_version(path, header["version"])
     model, optimizer = (
         {
-            name.removeprefix(group): value
+            plain_name(name.removeprefix(group)): value
             for name, value in tensors.items()
             if name.startswith(group)
         }
@@ -81,7 +98,7 @@ def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, T
 
 def save_checkpoint(model: LInFBP, path: PathLike) -> None:
     """Store the model and its geometry. An interrupted save leaves an earlier file as it was."""
-    if type(model) is not LInFBP:
+    if not isinstance(model, nn.Module) or model_header(model) is None:
         raise TypeError(f"model must be an LInFBP, got {type(model).__name__}")
     write(path, model)
 

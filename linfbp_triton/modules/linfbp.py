@@ -1,23 +1,50 @@
 """LInFBP: filter, coefficient network, backprojection."""
 
+import numpy as np
 import torch
 from torch import Tensor, nn
 
+from linfbp_kernels.views import Floats
+
 from .. import _checks
-from ..bases import NAMED, Basis, FourierBasis, LinearBasis
-from ..filters import check_filter, filter_in_full_precision, warn_of_coverage
+from ..bases import NAMED, Basis, FourierBasis, LinearBasis, basis_from_spec
+from ..filters import check_filter, filter_in_full_precision
 from ..geometry.base import Geometry, check_geometry
+from ..geometry.frames import shifted_detector
 from ..geometry.reach import Widening, find_widening
 from ..geometry.subviews import subview_geometry
 from ..ops.backends import BACKENDS
-from ..ops.constants import constant, derived
-from ..ops.functional import backproject, check_sinogram, in_full_precision, result_dtype
+from ..ops.constants import Constant, derived
+from ..ops.functional import (
+    backproject,
+    check_sinogram,
+    check_vectors,
+    in_full_precision,
+    result_dtype,
+)
+from ..reconstruction import warn_of_coverage
 from ..widening import widen_in_full_precision
 from .network import CoefficientNetwork
-from .subviews import interpolate_rows, to_rows
+from .subviews import interpolate_rows, parallel_redundancy, subview_vectors, to_rows
 
 MOST_SUBVIEWS = 64
 _DEFAULT_VIEW_REACH = 8
+
+
+@Constant
+def plain_coeffs(geom: Geometry, basis: tuple[str, int]) -> Floats:
+    """(C, 1, 1), which sum the basis to one. In a buffer, `to_empty` would lose them."""
+    return np.array(basis_from_spec(*basis)._constant())[:, None, None]
+
+
+def _weight_dtype(network: nn.Module, default: torch.dtype) -> torch.dtype:
+    for parameter in network.parameters():
+        return parameter.dtype
+    # A DataParallel replica keeps its weights here, as they are not leaves.
+    for module in network.modules():
+        for weight in getattr(module, "_former_parameters", {}).values():
+            return weight.dtype  # type: ignore[no-any-return]
+    return default
 
 
 class LearnedBackprojection(nn.Module):
@@ -32,6 +59,7 @@ class LearnedBackprojection(nn.Module):
     only to a named basis. Assign to `geom` to use the weights on another scan.
 
     It also takes the filtered result of `widen`. Beyond the field of view it interpolates linearly.
+    A call takes `vectors` as `backproject` does, and sub-views move with the views beside them.
     """
 
     def __init__(
@@ -62,9 +90,7 @@ class LearnedBackprojection(nn.Module):
         elif not isinstance(network, nn.Module):
             raise TypeError(f"network must be an nn.Module, got {type(network).__name__}")
         self.network = network
-        self.plain_coeffs: Tensor
-        plain = torch.tensor(basis._constant())[:, None, None]
-        self.register_buffer("plain_coeffs", plain, persistent=False)
+        basis._constant()  # refuses a basis that cannot start as linear interpolation
         # A network that looks across views needs them in order, and continued past the ends.
         reach = getattr(network, "view_reach", _DEFAULT_VIEW_REACH if self.subviews > 1 else 0)
         self._halo = max(_checks.integer("view_reach", reach, 0), int(self.subviews > 1))
@@ -90,13 +116,18 @@ class LearnedBackprojection(nn.Module):
                 return widening
         return Widening(self._geom, 0, 0, (0, self._geom.n_bins), offset_turn=False)
 
+    def _moved(self, vectors: Tensor, detector: Widening) -> Tensor:
+        """`vectors` for the views and the detector that are backprojected."""
+        check_vectors(vectors, self._geom)
+        vectors = shifted_detector(vectors, (detector.after - detector.before) / 2)
+        return subview_vectors(vectors, detector.geom, self.subviews) if self._halo else vectors
+
     def _correction(self, rows: Tensor) -> Tensor:
         """The network's part of the coefficients: (N, C, sub-views, bins)."""
         measured = rows[:, None, self._halo : rows.shape[1] - self._halo]
         power = measured.square().mean((2, 3), keepdim=True)
         scale = power.clamp(min=torch.finfo(power.dtype).tiny).sqrt()
-        weight = next(self.network.parameters(), rows)
-        output = self.network((rows[:, None] / scale).to(weight.dtype))
+        output = self.network((rows[:, None] / scale).to(_weight_dtype(self.network, rows.dtype)))
         expected = (rows.shape[0], self.subviews * self.basis.n_functions, *rows.shape[1:])
         if output.shape != expected:
             raise ValueError(
@@ -107,7 +138,7 @@ class LearnedBackprojection(nn.Module):
         by_subview = output.unflatten(1, (self.basis.n_functions, self.subviews))
         return by_subview.transpose(2, 3).flatten(2, 3) * scale
 
-    def forward(self, filtered: Tensor) -> Tensor:
+    def forward(self, filtered: Tensor, *, vectors: Tensor | None = None) -> Tensor:
         detector, halo = self._detector_of(filtered), self._halo
         geom, (first, end) = detector.geom, detector.field_of_view
         check_sinogram(filtered, geom, "filtered")
@@ -121,11 +152,19 @@ class LearnedBackprojection(nn.Module):
         correction = self._correction(rows[..., first:end])
         if end - first < geom.n_bins:
             correction = nn.functional.pad(correction, (first, geom.n_bins - end))
-        coeffs = torch.addcmul(correction, plain[:, None], self.plain_coeffs.to(rows.dtype))
+        ones = plain_coeffs(geom, rows, (self.basis._spec, self.basis.n_functions))
+        coeffs = torch.addcmul(correction, plain[:, None], ones)
         if halo and not detector.offset_turn:
-            coeffs = coeffs * constant("parallel_redundancy", fine, coeffs)
-        image = backproject(coeffs, fine, self.basis, ensemble=self.ensemble, backend=self.backend)
-        return image.reshape(*filtered.shape[:-2], *geom.image_shape).to(result_dtype(filtered))
+            coeffs = coeffs * parallel_redundancy(fine, coeffs)
+        image = backproject(
+            coeffs.reshape(*filtered.shape[:-2], *coeffs.shape[1:]),
+            fine,
+            self.basis,
+            ensemble=self.ensemble,
+            vectors=None if vectors is None else self._moved(vectors, detector),
+            backend=self.backend,
+        )
+        return image.to(result_dtype(filtered))
 
     def extra_repr(self) -> str:
         return f"{self.geom!r}, {self.basis!r}, ensemble={self.ensemble}, subviews={self.subviews}"
@@ -176,10 +215,13 @@ class LInFBP(nn.Module):
     def geom(self, geom: Geometry) -> None:
         self.backprojection.geom = geom
 
-    def forward(self, sinogram: Tensor, *, truncated: bool | None = None) -> Tensor:
+    def forward(
+        self, sinogram: Tensor, *, truncated: bool | None = None, vectors: Tensor | None = None
+    ) -> Tensor:
         truncated = self.truncated if truncated is None else truncated
         rows, wide = widen_in_full_precision(sinogram, self.geom, truncated)
         filtered = filter_in_full_precision(rows, wide, self.filter)
         warn_of_coverage(self.geom)
-        image: Tensor = self.backprojection(filtered)
+        moved = {} if vectors is None else {"vectors": vectors}  # a user's own layer may take none
+        image: Tensor = self.backprojection(filtered, **moved)
         return image.to(result_dtype(sinogram))

@@ -6,12 +6,12 @@ from pathlib import Path
 
 import numpy as np
 
-from linfbp_kernels.scan import PARALLEL
+from linfbp_kernels.views import PARALLEL
 
 from .. import _checks
-from ..geometry.base import Geometry, check_geometry
+from ..geometry.base import Geometry, check_geometry, describe
 from ..geometry.coverage import find_coverage
-from ..phantom import standard_geometry
+from ..geometry.standard import standard_geometry
 from .checkpoint import load_checkpoint
 from .linfbp import LInFBP
 
@@ -22,7 +22,7 @@ _FAR = 1.5  # a ratio to what the weights were trained on
 
 
 def _steps(geom: Geometry) -> np.ndarray:
-    return np.concatenate(geom._coverage.steps)
+    return np.concatenate(describe(geom).coverage.steps)
 
 
 def _bins_between_views(geom: Geometry) -> float:
@@ -31,7 +31,7 @@ def _bins_between_views(geom: Geometry) -> float:
 
 
 def _pixel_in_bins(geom: Geometry) -> float:
-    frames = geom._frames
+    frames = describe(geom).frames
     magnification = frames.source_to_detector / frames.source_to_origin
     return float(np.mean(geom.pixel_size * magnification / np.abs(frames.bin_width)))
 
@@ -52,7 +52,9 @@ def _differences(geom: Geometry, trained: Geometry) -> list[str]:
     ]
     if _steps(geom).std() > 0.2 * _steps(geom).mean():
         found.append("the angles are uneven")
-    if find_coverage(geom._frames.angles, np.pi if geom._kind == PARALLEL else 2 * np.pi).holes:
+    if find_coverage(
+        describe(geom).frames.angles, np.pi if describe(geom).kind == PARALLEL else 2 * np.pi
+    ).holes:
         found.append("the scan is not a full one")
     return found
 

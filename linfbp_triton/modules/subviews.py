@@ -7,38 +7,48 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-from linfbp_kernels.scan import PARALLEL, Floats
+from linfbp_kernels.views import PARALLEL, Floats
 
-from ..geometry.base import Geometry
+from ..geometry.base import Geometry, describe
+from ..geometry.frames import Frames, exact_dtype, turned, vectors_from_frames
 from ..geometry.redundancy import redundancy_weights
-from ..geometry.subviews import direction_frames, ordered_rows, subview_offsets
-from ..ops.constants import constant, recipe
+from ..geometry.subviews import (
+    direction_frames,
+    ordered_rows,
+    subview_geometry,
+    subview_neighbours,
+    subview_offsets,
+)
+from ..ops.constants import Constant, derived
+from ..vectors import frames_array
 
 
-@recipe
+@Constant
 def view_directions(geom: Geometry, _: None) -> NDArray[Any]:
-    return geom._coverage.direction_of_view
+    return describe(geom).coverage.direction_of_view
 
 
-@recipe
-def view_shares(geom: Geometry, keep_redundancy: int | None) -> Floats:
+@Constant
+def view_shares(geom: Geometry, keep_redundancy: bool | None) -> Floats:
     """Each view's share in its direction's mean. A parallel beam's redundancy is taken out too:
     it jumps from view to view, and would be interpolated as if it were part of the object."""
-    shares = geom._coverage.share(np.ones(len(geom._coverage.directions)))[:, None]
-    return shares if keep_redundancy else shares / parallel_redundancy(geom, None)
+    shares = describe(geom).coverage.share(np.ones(len(describe(geom).coverage.directions)))[
+        :, None
+    ]
+    return shares if keep_redundancy else shares / parallel_redundancy.array(geom, None)
 
 
-@recipe
+@Constant
 def parallel_redundancy(geom: Geometry, _: None) -> Floats:
-    return redundancy_weights(geom) if geom._kind == PARALLEL else np.ones((1, 1))
+    return redundancy_weights(geom) if describe(geom).kind == PARALLEL else np.ones((1, 1))
 
 
-@recipe
+@Constant
 def row_directions(geom: Geometry, halo: int) -> NDArray[Any]:
     return ordered_rows(geom, halo).direction
 
 
-@recipe
+@Constant
 def halo_positions(geom: Geometry, halo: int) -> Floats:
     """Where each bin of the halo's rows reads its direction: reflected in the axis, if mirrored."""
     rows, bins = ordered_rows(geom, halo), np.arange(geom.n_bins)
@@ -47,7 +57,7 @@ def halo_positions(geom: Geometry, halo: int) -> Floats:
     return np.vstack([positions[:halo], positions[-halo:]])
 
 
-@recipe
+@Constant
 def neighbour_shares(geom: Geometry, subviews: int) -> Floats:
     """(2, directions, subviews, 1): how much of the previous and the next row a sub-view takes."""
     joined, offsets = ordered_rows(geom, 1).joined, subview_offsets(subviews)
@@ -58,18 +68,28 @@ def neighbour_shares(geom: Geometry, subviews: int) -> Floats:
     return np.array(shares, np.float64)[..., None]
 
 
+@Constant
+def blended_directions(geom: Geometry, subviews: int) -> NDArray[Any]:
+    return subview_neighbours(geom, subviews)
+
+
+@Constant
+def blend_shares(geom: Geometry, subviews: int) -> Floats:
+    return np.abs(subview_offsets(subviews))[:, None]
+
+
 def to_rows(
     filtered: Tensor, geom: Geometry, directions: int, halo: int, keep_redundancy: bool
 ) -> Tensor:
     """(N, views, bins) -> (N, halo + directions + halo, bins), in order of angle."""
     merged = filtered.new_zeros(len(filtered), directions, geom.n_bins).index_add(
         1,
-        constant("view_directions", geom, filtered, dtype=torch.long),
-        filtered * constant("view_shares", geom, filtered, "1" if keep_redundancy else "null"),
+        view_directions(geom, filtered, dtype=torch.long),
+        filtered * view_shares(geom, filtered, keep_redundancy),
     )
-    order = constant("row_directions", geom, filtered, str(halo), torch.long)
+    order = row_directions(geom, filtered, halo, torch.long)
     ends = merged.index_select(1, torch.cat([order[:halo], order[-halo:]]))
-    positions = constant("halo_positions", geom, filtered, str(halo))
+    positions = halo_positions(geom, filtered, halo)
     below, above = (
         ends.gather(2, bins.long().expand_as(ends))
         for bins in (positions.floor(), positions.ceil())
@@ -82,5 +102,23 @@ def interpolate_rows(rows: Tensor, geom: Geometry, subviews: int, halo: int) -> 
     """Linear interpolation between views: (N, rows, bins) -> (N, directions · subviews, bins)."""
     count = rows.shape[1] - 2 * halo
     previous, own, following = (rows[:, halo + k : halo + k + count, None] for k in (-1, 0, 1))
-    back, ahead = constant("neighbour_shares", geom, rows, str(subviews))
+    back, ahead = neighbour_shares(geom, rows, subviews)
     return (own + back * (previous - own) + ahead * (following - own)).flatten(1, 2)
+
+
+def subview_vectors(vectors: Tensor, geom: Geometry, subviews: int) -> Tensor:
+    """Move the sub-views as `vectors` moves the views beside them, as seen from the scanner."""
+    vectors, fine = (
+        vectors.to(exact_dtype(vectors.device)),
+        derived(subview_geometry, geom, subviews),
+    )
+    frames, fine_frames = (Frames(*frames_array(g, vectors).unbind()) for g in (geom, fine))
+    moves = turned(vectors - vectors_from_frames(frames), frames.cos, -frames.sin)
+    own = moves.new_zeros(*moves.shape[:-2], fine.n_views // subviews, 6).index_add(
+        -2, view_directions(geom, moves, dtype=torch.long), moves * view_shares(geom, moves, True)
+    )
+    beside = own[..., blended_directions(geom, moves, subviews, torch.long), :]
+    blended = torch.lerp(own.unsqueeze(-2), beside, blend_shares(geom, moves, subviews))
+    moves = turned(blended.flatten(-3, -2), fine_frames.cos, fine_frames.sin)
+    result: Tensor = vectors_from_frames(fine_frames) + moves
+    return result

@@ -1,6 +1,6 @@
-"""Derivatives of every order and mode. The operators are linear, so nothing is saved.
+"""Derivatives: of every order and mode in x, and first ones in reverse mode in `vectors`.
 
-The ops' own autograd rule serves exported graphs. It cannot serve `torch.func` or forward mode.
+The ops' own autograd rule cannot serve `torch.func` or forward mode, so functions wrap them.
 """
 
 from typing import Any
@@ -9,47 +9,107 @@ import torch
 from torch import Tensor
 from torch.autograd import forward_ad
 
-from .registry import TRANSPOSE, call_op
+from .library import call_gradient_op, call_op, refuse_second_derivative
+from .operators import PAIRS, Operator, Options
+
+_BY_NAME = {operator.name: operator for pair in PAIRS for operator in pair}
+
+
+def _in_front(tensor: Tensor, dim: int | None, size: int) -> Tensor:
+    """With vmap's dimension first, of this size if the tensor has none."""
+    return tensor.expand(size, *tensor.shape) if dim is None else tensor.movedim(dim, 0)
 
 
 class Linear(torch.autograd.Function):
+    """A(vectors) x. Only a gradient for `vectors` needs x to be saved."""
+
     @staticmethod
-    def forward(x: Tensor, name: str, *arguments: Any) -> Tensor:
-        return call_op(name, x, *arguments)
+    def forward(x: Tensor, vectors: Tensor | None, operator: Operator, options: Options) -> Tensor:
+        return call_op(operator, x, vectors, options)
 
     @staticmethod
     def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
-        _, ctx.operator, *ctx.arguments = inputs
+        x, vectors, ctx.operator, ctx.options = inputs
+        ctx.set_materialize_grads(False)  # so that a missing tangent is told from a zero one
+        saved = x if vectors is not None and vectors.requires_grad else None, vectors
+        ctx.save_for_backward(*saved)
+        ctx.save_for_forward(*saved)
 
     @staticmethod
     def backward(ctx: Any, *grads: Tensor) -> Any:
-        grad = apply_function(grads[0], TRANSPOSE[ctx.operator], *ctx.arguments)
-        return grad, None, *[None] * len(ctx.arguments)
+        (x, vectors), (grad,) = ctx.saved_tensors, grads
+        by_x = by_vectors = None
+        if grad is not None and ctx.needs_input_grad[0]:
+            by_x = Linear.apply(grad, vectors, ctx.operator.transpose, ctx.options)
+        if grad is not None and ctx.needs_input_grad[1]:
+            by_vectors = VectorsGradient.apply(x, grad, vectors, ctx.operator, ctx.options)
+        return by_x, by_vectors, None, None
 
     @staticmethod
-    def jvp(ctx: Any, *tangents: Any) -> Tensor:
-        return apply_function(tangents[0], ctx.operator, *ctx.arguments)
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        of_x, of_vectors, *_ = tangents
+        if of_vectors is not None:
+            raise NotImplementedError(
+                "forward mode cannot differentiate with respect to vectors; use reverse mode, "
+                "such as backward or torch.func.jacrev"
+            )
+        return Linear.apply(of_x, ctx.saved_tensors[1], ctx.operator, ctx.options)
 
     @staticmethod
     def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
-        return apply_function(inputs[0].movedim(in_dims[0], 0), *inputs[1:]), 0
+        x, vectors, *rest = inputs
+        vectors = None if vectors is None else _in_front(vectors, in_dims[1], 1)
+        return Linear.apply(_in_front(x, in_dims[0], info.batch_size), vectors, *rest), 0
 
 
-def apply_function(x: Tensor, name: str, *arguments: Any) -> Tensor:
-    result: Tensor = Linear.apply(x, name, *arguments)
+class VectorsGradient(torch.autograd.Function):
+    """The gradient of ⟨y, A(vectors) x⟩ for `vectors`."""
+
+    @staticmethod
+    def forward(
+        x: Tensor, y: Tensor, vectors: Tensor, operator: Operator, options: Options
+    ) -> Tensor:
+        return call_gradient_op(operator, x, y, vectors, options)
+
+    @staticmethod
+    def setup_context(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+        pass
+
+    @staticmethod
+    def backward(ctx: Any, *grads: Tensor) -> Any:
+        refuse_second_derivative()
+
+    @staticmethod
+    def jvp(ctx: Any, *tangents: Any) -> Any:
+        refuse_second_derivative()
+
+    @staticmethod
+    def vmap(info: Any, in_dims: Any, *inputs: Any) -> tuple[Tensor, int]:
+        *tensors, operator, options = inputs
+        batched = (
+            _in_front(*pair, info.batch_size) for pair in zip(tensors, in_dims, strict=False)
+        )
+        return VectorsGradient.apply(*batched, operator, options), 0
+
+
+def apply_in_graph(x: Tensor, vectors: Tensor | None, name: str, *options: Any) -> Tensor:
+    """A graph can hold only tensors and plain values, so the records are taken apart for it."""
+    result: Tensor = Linear.apply(x, vectors, _BY_NAME[name], Options(*options))
     return result
 
 
-def apply(x: Tensor, name: str, *arguments: Any) -> Tensor:
+def apply(operator: Operator, x: Tensor, vectors: Tensor | None, options: Options) -> Tensor:
     if torch.compiler.is_compiling():
         from . import tracing  # noqa: F401  (Dynamo runs this import when it traces)
 
-        return apply_function(x, name, *arguments)
+        return apply_in_graph(x, vectors, operator.name, *options)
     if (
         x.requires_grad
+        or (vectors is not None and vectors.requires_grad)
         or forward_ad._current_level >= 0
         or torch._C._are_functorch_transforms_active()
     ):
-        return apply_function(x, name, *arguments)
+        result: Tensor = Linear.apply(x, vectors, operator, options)
+        return result
     with torch._C._AutoDispatchBelowAutograd():  # spares small problems two Python layers
-        return call_op(name, x, *arguments)
+        return call_op(operator, x, vectors, options)

@@ -5,9 +5,18 @@ from torch import Tensor
 
 from .. import _checks
 from ..bases import MOST_K, NAMED, Basis
-from ..geometry.base import Geometry, check_geometry
+from ..geometry.base import Geometry, check_geometry, describe
 from .autograd import apply
 from .backends import BACKENDS
+from .operators import (
+    BACKPROJECT,
+    BACKPROJECT_ADJOINT,
+    BACKPROJECT_VIEWS,
+    PROJECT,
+    PROJECT_ADJOINT,
+    Operator,
+    Options,
+)
 
 
 def check_sinogram(sinogram: Tensor, geom: Geometry, name: str = "sinogram") -> None:
@@ -31,22 +40,45 @@ def in_full_precision(x: Tensor) -> Tensor:
     return x.to(torch.promote_types(x.dtype, torch.float32))
 
 
+def check_vectors(vectors: Tensor, geom: Geometry) -> None:
+    _checks.planes("vectors", vectors, (geom.n_views, 6), "views, 6")
+
+
+def broadcast_batches(x: Tensor, item_axes: int, vectors: Tensor) -> tuple[Tensor, Tensor]:
+    """x with the batch of both, and the vectors on its device with as many batch dimensions."""
+    ours, theirs = x.shape[:-item_axes], vectors.shape[:-2]
+    if any(a != b and a != 1 and b != 1 for a, b in zip(ours[::-1], theirs[::-1], strict=False)):
+        raise ValueError(
+            f"the batch of vectors, {tuple(theirs)}, must broadcast against that of the data, "
+            f"{tuple(ours)}"
+        )
+    batch = torch.broadcast_shapes(ours, theirs)
+    vectors = vectors.to(x.device)[(None,) * (len(batch) - len(theirs))]
+    return x.expand(*batch, *x.shape[-item_axes:]), vectors
+
+
 def run_operator(
-    name: str,
+    operator: Operator,
     x: Tensor,
     geom: Geometry,
+    vectors: Tensor | None,
     backend: str,
-    basis: str = "",
-    channels: int = 1,
+    basis: tuple[str, int] = ("", 1),
     ensemble: bool = True,
 ) -> Tensor:
+    """`basis` is its spec and its number of functions."""
     _checks.choice("backend", backend, BACKENDS)
-    return apply(x.to(result_dtype(x)), name, geom._spec, basis, channels, bool(ensemble), backend)
+    options = Options(describe(geom).spec, *basis, bool(ensemble), backend)
+    x = x.to(result_dtype(x))
+    if vectors is not None:
+        check_vectors(vectors, geom)
+        x, vectors = broadcast_batches(x, len(operator.source(geom, options.channels)), vectors)
+    return apply(operator, x, vectors, options)
 
 
-def _backproject(
-    name: str, coeffs: Tensor, geom: Geometry, basis: str | Basis, ensemble: bool, backend: str
-) -> Tensor:
+def _coeffs_and_basis(
+    coeffs: Tensor, geom: Geometry, basis: str | Basis
+) -> tuple[Tensor, tuple[str, int]]:
     check_sinogram(coeffs, geom, "coeffs")
     coeffs = coeffs[None] if coeffs.ndim == 2 else coeffs
     channels = coeffs.shape[-3]
@@ -70,7 +102,7 @@ def _backproject(
             f"for the basis {basis!r}, coeffs must be (..., C, views, bins) with C = {wanted}, got "
             f"C = {channels} in {tuple(coeffs.shape)}; a batch of sinograms needs .unsqueeze(-3)"
         )
-    return run_operator(name, coeffs, geom, backend, spec, channels, ensemble)
+    return coeffs, (spec, channels)
 
 
 def backproject(
@@ -79,28 +111,45 @@ def backproject(
     basis: str | Basis = "linear",
     *,
     ensemble: bool = True,
+    vectors: Tensor | None = None,
     backend: str = "auto",
 ) -> Tensor:
     """Backproject coefficients of basis functions: (..., C, views, bins) -> (..., H, W).
 
     A named basis takes its k from C = 2k + 1, and a 2-D `coeffs` is one sinogram. With `ensemble`,
     a position blends the functions of the bins on both sides; without, it uses the nearest bin's.
+
+    `vectors`, here and in every operator, is (..., views, 6) as from `geom.to_vectors`. It moves
+    the source and the detector of each view, broadcasts against the batch and has a gradient.
     """
-    return _backproject("backproject", coeffs, geom, basis, ensemble, backend)
+    coeffs, chosen = _coeffs_and_basis(coeffs, geom, basis)
+    return run_operator(BACKPROJECT, coeffs, geom, vectors, backend, chosen, ensemble)
 
 
 def backproject_views(
-    coeffs: Tensor, geom: Geometry, basis: str | Basis = "linear", *, ensemble: bool = True
+    coeffs: Tensor,
+    geom: Geometry,
+    basis: str | Basis = "linear",
+    *,
+    ensemble: bool = True,
+    vectors: Tensor | None = None,
 ) -> Tensor:
     """`backproject` before its sum over views: (..., C, views, bins) -> (..., views, H, W).
 
-    It runs in plain PyTorch on any device, and saves nothing for the backward pass.
+    It runs in plain PyTorch on any device.
     """
-    return _backproject("backproject_views", coeffs, geom, basis, ensemble, "reference")
+    coeffs, chosen = _coeffs_and_basis(coeffs, geom, basis)
+    return run_operator(BACKPROJECT_VIEWS, coeffs, geom, vectors, "reference", chosen, ensemble)
 
 
 def backproject_adjoint(
-    image: Tensor, geom: Geometry, basis: Basis, *, ensemble: bool = True, backend: str = "auto"
+    image: Tensor,
+    geom: Geometry,
+    basis: Basis,
+    *,
+    ensemble: bool = True,
+    vectors: Tensor | None = None,
+    backend: str = "auto",
 ) -> Tensor:
     """The exact transpose of `backproject`: (..., H, W) -> (..., C, views, bins)."""
     _check_image(image, geom)
@@ -109,18 +158,21 @@ def backproject_adjoint(
             "basis must be an object such as LinearBasis(k) or FourierBasis(k), since an image "
             f"does not tell k; got {basis!r}"
         )
-    return run_operator(
-        "backproject_adjoint", image, geom, backend, basis._spec, basis.n_functions, ensemble
-    )
+    chosen = basis._spec, basis.n_functions
+    return run_operator(BACKPROJECT_ADJOINT, image, geom, vectors, backend, chosen, ensemble)
 
 
-def project(image: Tensor, geom: Geometry, *, backend: str = "auto") -> Tensor:
+def project(
+    image: Tensor, geom: Geometry, *, vectors: Tensor | None = None, backend: str = "auto"
+) -> Tensor:
     """Line integrals by Joseph's method: (..., H, W) -> (..., views, bins)."""
     _check_image(image, geom)
-    return run_operator("project", image, geom, backend)
+    return run_operator(PROJECT, image, geom, vectors, backend)
 
 
-def project_adjoint(sinogram: Tensor, geom: Geometry, *, backend: str = "auto") -> Tensor:
+def project_adjoint(
+    sinogram: Tensor, geom: Geometry, *, vectors: Tensor | None = None, backend: str = "auto"
+) -> Tensor:
     """The exact transpose of `project`: (..., views, bins) -> (..., H, W)."""
     check_sinogram(sinogram, geom)
-    return run_operator("project_adjoint", sinogram, geom, backend)
+    return run_operator(PROJECT_ADJOINT, sinogram, geom, vectors, backend)

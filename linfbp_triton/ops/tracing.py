@@ -5,8 +5,8 @@ This imports Dynamo, which takes seconds, so it happens only under `torch.compil
 
 import torch
 
-from .autograd import apply_function
-from .constants import derive
+from .autograd import apply_in_graph
+from .constants import evaluate
 
-torch.compiler.allow_in_graph(apply_function)
-torch.compiler.assume_constant_result(derive)
+torch.compiler.allow_in_graph(apply_in_graph)
+torch.compiler.assume_constant_result(evaluate)

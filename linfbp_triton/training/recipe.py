@@ -39,6 +39,7 @@ class Recipe:
             raise ValueError(f"gdl_weight must not be negative, got {self.gdl_weight}")
 
 
+torch.serialization.add_safe_globals([Recipe])  # it may be among saved hyper-parameters
 FAST = Recipe()
 PAPER = Recipe(
     epochs=100,

@@ -34,13 +34,17 @@ def restore_run(
     if header["training"] is None:
         raise ValueError(f"{path} holds a model without a training run, so there is none to resume")
     stored = header["training"]["settings"] | (header["model"] or {})
-    wanted = json.loads(json.dumps(settings | (checkpoint.describe(model) or {})))
+    wanted = json.loads(json.dumps(settings | (checkpoint.model_header(model) or {})))
     for name, value in stored.items():
         if wanted.get(name) != value:
             raise ValueError(
                 f"to resume {path}, {name} must stay {value!r:.200}, got {wanted.get(name)!r:.200}"
             )
-    model.load_state_dict(weights)
+    model = checkpoint.unwrapped(model)
+    names = {checkpoint.plain_name(name): name for name in model.state_dict()}
+    # Version 1 may also hold a DataParallel wrapper's names.
+    names = {f"module.{plain}": name for plain, name in names.items()} | names
+    model.load_state_dict({names.get(name, name): value for name, value in weights.items()})
     state: dict[int, dict[str, Tensor]] = defaultdict(dict)
     for key, value in moments.items():
         index, name = key.split(".")

@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton.geometry.base import describe
 
 from ..helpers import error, fan, from_vectors, parallel, tiny, vectors_of
 
@@ -86,7 +87,7 @@ def test_astras_own_dictionaries(astra):
     ],
 )
 def test_the_angle_that_a_view_stands_for(geom, degrees):
-    np.testing.assert_allclose(np.degrees(geom._scan.view_weights), degrees)
+    np.testing.assert_allclose(np.degrees(describe(geom).scan.view_weights), degrees)
 
 
 @pytest.mark.parametrize("repeats", [2, 3, 8])
@@ -95,7 +96,7 @@ def test_the_angle_that_a_view_stands_for(geom, degrees):
 def test_exposures_that_differ_by_jitter_count_alike(make, turn, step, jitter, repeats):
     nominal = np.arange(0, turn, step).repeat(repeats)
     read_back = nominal + np.random.default_rng(0).normal(0, jitter, len(nominal))
-    weights = make(angles=np.radians(read_back))._scan.view_weights
+    weights = describe(make(angles=np.radians(read_back))).scan.view_weights
     np.testing.assert_allclose(np.degrees(weights), step / repeats, rtol=0.1)
 
 
@@ -103,4 +104,34 @@ def test_exposures_that_differ_by_jitter_count_alike(make, turn, step, jitter, r
 def test_random_and_finely_spaced_angles_are_not_jitter(seed):
     random = np.random.default_rng(seed).uniform(0, 360, 100)
     for degrees in (random, np.r_[0:10:0.01, 10:360:2]):
-        assert len(fan(angles=np.radians(degrees))._coverage.directions) == len(degrees)
+        assert len(describe(fan(angles=np.radians(degrees))).coverage.directions) == len(degrees)
+
+
+@pytest.mark.parametrize("geom", ALL, ids=repr)
+@pytest.mark.parametrize(
+    "index", [slice(None, None, 2), slice(None, None, -1), [2, 0, 0], -1, "mask"]
+)
+def test_indexing_chooses_views(geom, index):
+    index = torch.arange(geom.n_views) % 3 != 1 if index == "mask" else index
+    image = torch.randn(geom.image_shape, dtype=torch.float64)
+    whole, part = (lf.project(image, g, backend="reference") for g in (geom, geom[index]))
+    assert type(geom[index]) is type(geom)
+    assert error(part, np.atleast_2d(whole.numpy()[index]).copy()) < 1e-12
+
+
+@pytest.mark.parametrize("index", [slice(0), [90], [True, False], 0.5, (0, 1), [[0]]])
+def test_an_index_that_chooses_no_list_of_views(index):
+    with pytest.raises(IndexError, match="views"):
+        fan()[index]
+
+
+def test_short_forms():
+    assert lf.ParallelBeam(image_shape=64, angles=90, n_bins=128) == parallel()
+    assert fan(image_shape=np.int64(64))[::2] == fan(angles=45)
+
+
+def test_hyper_parameters_load_with_torchs_default(tmp_path):
+    custom = lf.CustomBasis(lambda tau: [1, tau])
+    saved = {"geoms": ALL, "bases": [lf.LinearBasis(2), custom], "recipe": lf.training.PAPER}
+    torch.save({"hyper_parameters": saved}, tmp_path / "last.ckpt")
+    assert torch.load(tmp_path / "last.ckpt")["hyper_parameters"] == saved

@@ -186,7 +186,7 @@ def test_geometry_files_as_people_save_them(tmp_path, encoding, change):
     ("old", "new", "message"),
     [
         ("bin_width", "bin_widht", "'bin_widht'; did you mean 'bin_width'"),
-        ("version = 1", "version = 2", "version 1, but .* has 2"),
+        ("version = 1", "version = 2", "version 2, and this release reads version 1"),
         ("version = 1", "", "needs the line 'version = 1'"),
         ("0.2", "0,2", "line 7"),
         ("0.2", '"0.2 mm"', "bin_width must be a number"),

@@ -3,6 +3,7 @@
 test_emulated.py starts this in a process without the interpreter, with a function's name.
 """
 
+import dataclasses
 import itertools
 import random
 import sys
@@ -12,7 +13,10 @@ import ptxsim
 import torch
 
 import linfbp_triton as lf
+from linfbp_kernels import gpu
 from linfbp_kernels.gpu import launch
+from linfbp_triton.bases import kernel_pieces
+from linfbp_triton.geometry.base import describe
 from linfbp_triton.ops import backends
 
 from ..helpers import tiny
@@ -26,7 +30,9 @@ from .test_backends import (
     PARALLEL,
     WIDE,
     assert_backprojection,
+    assert_moved,
     assert_projection,
+    jiggled,
 )
 
 
@@ -52,6 +58,29 @@ def every_block_size():
         with mock.patch.multiple(launch, autotuned=only_one, _TUNED_UPDATES=0):
             assert_backprojection("triton", geom, lf.LinearBasis(2), True, 1, F32)
             assert_projection("triton", geom, 1, F32)
+
+
+def moved_views_and_their_gradients():
+    assert_moved("triton", FLAT, jiggled(FLAT, 2), (2,), F32, lf.LinearBasis(2), True)
+    assert_moved("triton", ARC, jiggled(ARC), (5,), F32, lf.LinearBasis(2), True)
+
+
+def wild_views():
+    """The ops replace unusable views. The kernels stay in bounds even if one gets past them."""
+    wild = torch.tensor([0, 1, -1, 1e-30, 1e11, -1e11, 1e38, torch.inf, -torch.inf, torch.nan])
+    scan, pieces = describe(FLAT).scan, kernel_pieces("linear", 5, True, False)
+    views = torch.from_numpy(scan.views).repeat(12, 1, 1)
+    values = wild[torch.randint(len(wild), views.shape)].double()
+    scan = dataclasses.replace(
+        scan, moved=torch.where(torch.rand(views.shape) < 0.25, values, views)
+    )
+    coeffs, images, sinograms = torch.ones(12, 5, 3, 6), torch.ones(12, 7, 5), torch.ones(12, 3, 6)
+    assert gpu.backproject(coeffs, scan, pieces).shape == images.shape
+    assert gpu.backproject_adjoint(images, scan, pieces).shape == coeffs.shape
+    assert gpu.backproject_gradient(coeffs, images, scan, pieces).shape == views.shape
+    assert gpu.project(images, scan).shape == sinograms.shape
+    assert gpu.project_adjoint(sinograms, scan).shape == images.shape
+    assert gpu.project_gradient(images, sinograms, scan).shape == views.shape
 
 
 if __name__ == "__main__":

@@ -58,6 +58,37 @@ def assert_projection(backend, geom, batch, dtype):
     )
 
 
+def operators(geom, basis=None, ensemble=True):
+    """Each as a function of one tensor, with that tensor's shape."""
+    options = {"geom": geom, "basis": basis or lf.LinearBasis(2), "ensemble": ensemble}
+    coeffs = (options["basis"].n_functions, *geom.sinogram_shape)
+    return {
+        "backproject": (partial(lf.backproject, **options), coeffs),
+        "backproject_adjoint": (partial(lf.backproject_adjoint, **options), geom.image_shape),
+        "project": (partial(lf.project, geom=geom), geom.image_shape),
+        "project_adjoint": (partial(lf.project_adjoint, geom=geom), geom.sinogram_shape),
+    }
+
+
+def jiggled(geom, *batch):
+    return geom.to_vectors() + 0.1 * torch.randn(*batch, geom.n_views, 6, dtype=F64)
+
+
+def assert_moved(backend, geom, vectors, batch, dtype, basis, ensemble):
+    """Every operator with these vectors, and its gradient for them."""
+    vectors, tolerance = vectors.clone().requires_grad_(), 1e-10 if dtype == F64 else 5e-5
+    for function, shape in operators(geom, basis, ensemble).values():
+        x = torch.randn(*batch, *shape, dtype=dtype)
+        result = on(backend, function, x, vectors=vectors)
+        expected, y = (
+            function(x.double(), vectors=vectors, backend="reference"),
+            torch.randn_like(result),
+        )
+        assert error(result, expected) < tolerance
+        ours, theirs = (torch.autograd.grad(z, vectors, y.to(z))[0] for z in (result, expected))
+        assert error(ours, theirs) < tolerance
+
+
 @pytest.mark.parametrize("backend", BACKENDS)
 @pytest.mark.parametrize(
     ("geom", "basis", "ensemble", "batch", "dtype"),

@@ -12,7 +12,8 @@ import torch
 
 import linfbp_triton as lf
 from linfbp_kernels.cpu import compilation, schedule
-from linfbp_kernels.cpu.symmetry import find_symmetry
+from linfbp_kernels.symmetry import find_symmetry
+from linfbp_triton.geometry.base import describe
 
 from ..helpers import ROOT, error, fan, parallel, python
 
@@ -34,7 +35,7 @@ THREADED = fan(image_shape=(150, 150), pixel_size=0.4, angles=200)
     ],
 )
 def test_symmetries_are_found_and_hold_each_view_once(geom, copies):
-    motions, groups = find_symmetry(geom._scan, mirrors=True)
+    motions, groups = find_symmetry(describe(geom).scan, mirrors=True)
     assert len(motions) == copies
     assert sorted(groups[groups >= 0]) == list(range(geom.n_views))
 
@@ -74,7 +75,7 @@ def test_a_table_in_several_chunks(monkeypatch):
     image = torch.randn(150, 150)
     expected = every_operator(image)
     monkeypatch.setattr(schedule, "_TABLE_BYTES", 50_000)
-    monkeypatch.setattr(THREADED._scan, "_derived", {})
+    monkeypatch.setattr(describe(THREADED).scan, "_kept", {})
     assert error(every_operator(image), expected) < 1e-6
 
 

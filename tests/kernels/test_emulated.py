@@ -12,7 +12,10 @@ from ..helpers import needs_triton, python
     "LINFBP_TOOLS" not in os.environ,
     reason="needs the ptxsim emulator: set LINFBP_TOOLS to the folder that holds it",
 )
-@pytest.mark.parametrize("part", ["sampled_variants", "every_block_size"])
+@pytest.mark.parametrize(
+    "part",
+    ["sampled_variants", "every_block_size", "moved_views_and_their_gradients", "wild_views"],
+)
 def test_compiled_kernels(part):
     tools = os.environ["LINFBP_TOOLS"]
     python("-m", "tests.kernels.emulated", part, PYTHONPATH=tools, TRITON_INTERPRET=None)

@@ -8,6 +8,10 @@ import torch
 from hypothesis import given
 
 import linfbp_triton as lf
+from linfbp_triton.geometry.base import describe
+from linfbp_triton.ops import backends
+from linfbp_triton.ops.compute import compute, compute_gradient
+from linfbp_triton.ops.operators import BACKPROJECT, PROJECT, Options
 
 from ..helpers import error, on, python, tiny
 from .test_backends import assert_backprojection, assert_projection, geometries
@@ -41,6 +45,7 @@ def test_variants_compile(target):
         "backproject_adjoint",
         "project",
         "project_adjoint",
+        "backproject_gradient",
     }
     assert_lean(rows)
 
@@ -79,7 +84,7 @@ assert len({launch.compiled.hash for launch in tuned}) == 4  # the table, and th
 
 @given(geometries())
 def test_strips_and_reaches_hold_every_pixel_and_ray(geom):
-    scan, (rows, columns) = geom._scan, np.indices(geom.image_shape).reshape(2, -1)
+    scan, (rows, columns) = describe(geom).scan, np.indices(geom.image_shape).reshape(2, -1)
     pixels = np.stack(
         [
             rows - (geom.image_shape[0] - 1) / 2,
@@ -89,13 +94,16 @@ def test_strips_and_reaches_hold_every_pixel_and_ray(geom):
     )
     t = scan.views[:, 6:7] + (scan.views[:, :3] @ pixels) / (scan.views[:, 3:6] @ pixels)
     view, pixel = np.nonzero((t >= 0) & (t < geom.n_bins))
-    bounds = strips.pixel_strips(scan, np.arange(geom.n_bins + 1.0))
+    views = torch.from_numpy(scan.views)
+    bounds = strips.pixel_strips(scan, views, torch.arange(geom.n_bins + 1.0).double()).numpy()
     start, slope, reach, by_columns = bounds[view, t[view, pixel].astype(int)].T
     line, place = np.where(by_columns, [columns[pixel], rows[pixel]], [rows[pixel], columns[pixel]])
     first = np.floor(start + slope * line)
     assert ((first <= place) & (place < first + reach)).all()
-    view, ray, pixel = np.nonzero(np.abs(strips.joseph_rays(scan)[..., :3] @ pixels) < 1)
-    assert (np.abs(ray - t[view, pixel]) < strips.ray_reach(scan)[view]).all()
+    view, ray, pixel = np.nonzero(
+        np.abs(strips.joseph_rays(scan, views).numpy()[..., :3] @ pixels) < 1
+    )
+    assert (np.abs(ray - t[view, pixel]) < strips.ray_reach(scan, views).numpy()[view]).all()
 
 
 def test_several_programs_and_the_autotuner(monkeypatch):
@@ -125,8 +133,22 @@ def test_several_programs_and_the_autotuner(monkeypatch):
 def test_only_a_geometrys_first_call_uploads(monkeypatch):
     geom, sinogram = tiny(angles=[0.1, 2.2, 4.3]), torch.randn(3, 6)
     first = on("triton", lf.fbp, sinogram, geom)
-    monkeypatch.setattr(torch, "tensor", lambda *_, **__: pytest.fail("uploaded again"))
+    monkeypatch.setattr(torch, "asarray", lambda *_, **__: pytest.fail("uploaded again"))
     assert torch.equal(on("triton", lf.fbp, sinogram, geom), first)
+
+
+@pytest.mark.parametrize("operator", [BACKPROJECT, PROJECT], ids=lambda operator: operator.name)
+def test_moved_views_never_come_back_to_the_host(monkeypatch, operator):
+    """Tensors on the meta device have no values, so any look at one would fail."""
+    monkeypatch.setattr(launch, "run", lambda *_: None)
+    monkeypatch.setattr(backends, "choose_backend", lambda backend, device: backend)
+    geom = tiny(detector="arc")
+    options = Options(describe(geom).spec, "linear", 3, True, "triton")
+    x = torch.empty(2, *operator.source(geom, 3), device="meta")
+    vectors = geom.to_vectors(detector_offset=torch.empty(2, 1, device="meta"))
+    y = compute(operator, x, vectors, options)
+    assert compute(operator.transpose, y, vectors, options).shape == x.shape
+    assert compute_gradient(operator, x, y, vectors, options).shape == (2, 3, 6)
 
 
 @pytest.mark.skipif(torch.cuda.is_available(), reason="needs the interpreter's CPU tensors")
@@ -163,7 +185,7 @@ def test_offsets_past_two_to_the_31(tmp_path, monkeypatch):
     monkeypatch.setattr(
         triton.runtime.interpreter.GridExecutor, "_restore_args_dev", lambda *_: None
     )
-    images = gpu.backproject(coeffs, geom._scan, kernel_pieces("linear", 1, True, False))
+    images = gpu.backproject(coeffs, describe(geom).scan, kernel_pieces("linear", 1, True, False))
     assert coeffs.numel() > 2**31
     assert error(images[-4:], expected) < 1e-5
 

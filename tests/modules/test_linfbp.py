@@ -197,3 +197,53 @@ def test_a_checkpoints_claims_are_checked_before_it_is_built(tmp_path, old, new,
     path.write_bytes(safetensors.torch.save(safetensors.torch.load_file(path), {"linfbp": header}))
     with pytest.raises(ValueError, match=message):
         lf.load_checkpoint(path)
+
+
+@pytest.mark.parametrize("basis", ["linear", "fourier"])
+def test_a_model_built_on_the_meta_device(basis):
+    trained, sinogram = perturbed(lf.LInFBP(tiny(), basis, filter=torch.rand(4))), torch.randn(3, 6)
+    with torch.device("meta"):
+        model = lf.LInFBP(tiny(), basis, filter=torch.ones(4))
+    model.to_empty(device="cpu")
+    for buffer in model.buffers():
+        buffer.fill_(np.nan)
+    model.load_state_dict(trained.state_dict())
+    assert torch.equal(model(sinogram), trained(sinogram))
+
+
+def test_a_half_precision_replica():
+    """As `torch.nn.parallel.replicate` builds one, which itself needs a GPU."""
+
+    def replicate(module):
+        replica = module._replicate_for_data_parallel()
+        replica._former_parameters = {n: p * 1 for n, p in module.named_parameters(recurse=False)}
+        vars(replica).update(replica._former_parameters)
+        replica._modules.update({name: replicate(child) for name, child in module.named_children()})
+        return replica
+
+    model, sinogram = perturbed(lf.LInFBP(tiny())).bfloat16(), torch.randn(3, 6).bfloat16()
+    assert not list(replicate(model).parameters())
+    assert torch.equal(replicate(model)(sinogram), model(sinogram))
+
+
+def test_another_default_device_leaves_cpu_work_alone():
+    geom, image = fan(angles=33, n_bins=61, detector_offset=11), lf.chest_phantom(64)
+
+    @torch.no_grad()
+    def work(geom):
+        basis = lf.CustomBasis(lambda tau: tau ** torch.arange(2)[:, None])
+        sinogram = lf.simulate_low_dose(lf.project(image, geom, vectors=geom.to_vectors()), seed=0)
+        with warnings.catch_warnings(action="ignore"):
+            result = lf.load_pretrained(geom)(sinogram, truncated=True)
+        return [
+            lf.attenuation_to_hu(result),
+            lf.backproject_adjoint(image, geom, basis),
+            lf.line_integrals(torch.exp(-sinogram), 1),
+            lf.metrics.ssim(result, image),
+            *lf.metrics.mtf(image, 1),
+            *lf.metrics.nps(image, 1),
+        ]
+
+    with torch.device("meta"):
+        results = work(geom)
+    assert all(map(torch.equal, results, work(geom)))

@@ -7,6 +7,7 @@ import torch
 from torch.autograd import forward_ad
 
 import linfbp_triton as lf
+from linfbp_triton.geometry.base import describe
 
 from ..helpers import KERNELS, error, on, perturbed, tiny
 
@@ -56,7 +57,7 @@ def test_opcheck(name):
     x = torch.randn(2, *OPERATORS[name.removesuffix("_views")][1], requires_grad=True)
     backend = "reference" if name.endswith("views") else "auto"
     results = torch.library.opcheck(
-        getattr(torch.ops.linfbp, name), (x, GEOM._spec, "linear", 3, True, backend)
+        getattr(torch.ops.linfbp, name), (x, describe(GEOM).spec, "linear", 3, True, backend)
     )
     assert set(results.values()) == {"SUCCESS"}
 

@@ -20,7 +20,7 @@ PATIENTS = list("aabbcc")
 
 def run(model=None, steps=12, recipe=FAST, **options):
     torch.manual_seed(0)
-    model = model or lf.LInFBP(GEOM)
+    model = lf.LInFBP(GEOM) if model is None else model
     recipe = dataclasses.replace(recipe, steps=steps)
     options = {"patients": PATIENTS, "validation": ["c"], "progress": False} | options
     return model, train(model, lf.project(IMAGES, GEOM), IMAGES, recipe=recipe, **options)
@@ -139,3 +139,20 @@ def test_files_that_are_no_checkpoint(tmp_path):
         write()
         with pytest.raises(ValueError, match=message):
             lf.load_checkpoint(path)
+
+
+@pytest.mark.parametrize("part", ["model", "network"])
+def test_a_compiled_model_writes_a_plain_checkpoint(tmp_path, part):
+    def compiled():
+        model = lf.LInFBP(GEOM)
+        if part == "model":
+            return torch.compile(model, backend="eager")
+        model.backprojection.network = torch.compile(model.backprojection.network, backend="eager")
+        return model
+
+    path, sinograms = tmp_path / "model.safetensors", lf.project(IMAGES[:1], GEOM)
+    model, _ = run(compiled(), steps=3, checkpoint=path)
+    resumed, _ = run(compiled(), steps=3, checkpoint=path, resume=True)
+    lf.save_checkpoint(model, tmp_path / "saved.safetensors")
+    for twin in (resumed, *map(lf.load_checkpoint, tmp_path.iterdir())):
+        assert error(twin(sinograms), model(sinograms)) < 1e-6

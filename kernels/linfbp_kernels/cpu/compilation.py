@@ -18,6 +18,8 @@ _OPTIONS: dict[str, Any] = {
     "fastmath": {"contract"},
     "no_cfunc_wrapper": True,
 }
+# A step that kernels call, compiled with them.
+helper: Any = numba.extending.register_jitable(error_model="numpy", fastmath={"contract"})
 
 
 @cache

@@ -6,20 +6,23 @@ records are transposed into it.
 """
 
 from collections.abc import Callable
-from typing import Any
+from typing import Any, NamedTuple
 
 from numba.core import cgutils, types
 
 from ..arctan import arctan_series
-from ..scan import ARC, PARALLEL
+from ..views import ARC, PARALLEL, Views
 from .compilation import intrinsic
 from .vectors import WIDTH, Pointer, Vector, add_to_records, horner, load_records
 
 TILE_SIDE = 24  # the points, sums and table window of a tile then stay in a 32 KB cache
 TILE_POINTS = TILE_SIDE**2
 _AHEAD = 2 * WIDTH  # how far positions run ahead of their look-ups
-# The row length of the scratch arrays: `points` has rows p, q, weight and `located` has x, w.
+
+# A thread's scratch array has rows with one value for each point of a tile. These are their starts.
 ROW = TILE_POINTS + _AHEAD
+P, Q, POINT_WEIGHT, _X, _WEIGHT, GRADIENTS = (k * ROW for k in range(6))
+SUMS = GRADIENTS + 3 * ROW  # a row for each lane
 
 
 def record_size(terms: int, lanes: int) -> int:
@@ -28,149 +31,213 @@ def record_size(terms: int, lanes: int) -> int:
     return size if size <= 2 else -(-size // 4) * 4
 
 
-def _intrinsic_call(emit: Callable[..., None], *argument_types: Any) -> Any:
-    """Have `emit` take arrays as pointers and compile-time integers as Python's."""
+class _Line(NamedTuple):
+    """What is the same for all points of a tile."""
 
-    def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-        def unwrap(kind: Any, value: Any) -> Any:
-            if isinstance(kind, types.Array):
-                data = context.make_array(kind)(context, builder, value).data
-                return Pointer(builder, data, context.get_data_type(kind.dtype))
-            return kind.literal_value if isinstance(kind, types.IntegerLiteral) else value
-
-        emit(*map(unwrap, argument_types, values))
-
-    return types.void(*argument_types), generate
+    kind: int
+    terms: int
+    lanes: int
+    view: Views
+    scratch: Pointer
 
 
-def _locate(
-    kind: int,
-    continuous: int,
-    line: list[Vector],
-    points: Pointer,
-    size: int,
-    offsets: Pointer,
-    located: Pointer,
-) -> None:
-    """For eight points: the record's offset in the line, the place x in its piece, the weight."""
-    a, b, c, d, e, f, origin, scale, last = line
-    p, q = points.load(), (points + ROW).load()
-    across = a.fma(p, b.fma(q, c))
+class _Place(NamedTuple):
+    """The symbols of `Views` at eight points. A parallel beam has only the first two."""
+
+    position: Vector
+    across: Vector
+    along: Any = None
+    weight: Any = None
+    half_tangent: Any = None
+
+
+def _arctan_over(half_tangent: Vector) -> Vector:
+    return horner(arctan_series(half_tangent.bits), half_tangent * half_tangent)
+
+
+def _place(kind: int, view: Views, p: Vector, q: Vector) -> _Place:
+    across = view.across_i.fma(p, view.across_j.fma(q, view.across_0))
     if kind == PARALLEL:
-        position = across + origin
-    else:
-        along = d.fma(p, e.fma(q, f))
-        if kind == ARC:
-            squared = across.fma(across, along * along)
-            half = across / (along + squared.sqrt())
-            position = (half * scale).fma(horner(arctan_series(p.bits), half * half), origin)
-            weight = p.like(1.0) / squared
-        else:
-            reciprocal = p.like(1.0) / along
-            position = across.fma(reciprocal, origin)
-            weight = reciprocal * reciprocal
-        (located + ROW).store(weight)
-    offset, x = position.clamp(0.0, last).split(size, any_tie=bool(continuous))
-    offsets.store(offset)
-    located.store(x)
+        return _Place(across + view.origin, across)
+    along = view.along_i.fma(p, view.along_j.fma(q, view.along_0))
+    if kind == ARC:
+        squared = across.fma(across, along * along)
+        half = across / (along + squared.sqrt())
+        position = (half * view.scale).fma(_arctan_over(half), view.origin)
+        return _Place(position, across, along, p.like(1.0) / squared, half)
+    reciprocal = p.like(1.0) / along
+    return _Place(across.fma(reciprocal, view.origin), across, along, reciprocal * reciprocal)
 
 
-def _exchange(
-    transposed: int,
-    weighted: bool,
-    terms: int,
-    lanes: int,
-    records: list[Pointer],
-    located: Pointer,
-    sums: Pointer,
-) -> None:
-    """For eight points: add their records' values to `sums` or, transposed, the reverse."""
+def _x_and_weight(line: _Line, at: Pointer, point: int | None = None) -> tuple[Vector, Vector]:
+    """Of eight points, or of one in every lane."""
 
-    def read(fields: list[Vector], x: Vector, weight: Vector, total: Pointer) -> None:
-        total.store(horner(fields[::-1], x).fma(weight, total.load(len(x))))
+    def load(row: int) -> Vector:
+        return (at + row).load() if point is None else (at + (row + point)).broadcast(line.lanes)
+
+    x = load(_X)
+    return x, x.like(1.0) if line.kind == PARALLEL else load(_WEIGHT)
+
+
+def _lane_sums(line: _Line, first: Any) -> Pointer:
+    """The sums of the points from `first` on, if they are stored [point][lane]."""
+    return line.scratch + SUMS + line.scratch.builder.mul(first, cgutils.intp_t(line.lanes))
+
+
+def _polynomials(line: _Line, records: list[Pointer]) -> list[list[Vector]]:
+    """For each lane, the coefficients at eight points, lowest first."""
+    fields = load_records(records, record_size(line.terms, line.lanes))
+    return [fields[lane : line.terms * line.lanes : line.lanes] for lane in range(line.lanes)]
+
+
+def _read(line: _Line, records: list[Pointer], first: Any) -> None:
+    """Add the records' values to the sums of eight points."""
+
+    def add(polynomial: list[Vector], x: Vector, weight: Vector, total: Pointer) -> None:
+        total.store(horner(polynomial[::-1], x).fma(weight, total.load(len(x))))
+
+    at, lanes = line.scratch + first, line.lanes
+    if lanes >= 4:
+        for k, record in enumerate(records):
+            polynomial = [(record + term * lanes).load(lanes) for term in range(line.terms)]
+            add(polynomial, *_x_and_weight(line, at, k), _lane_sums(line, first) + k * lanes)
+        return
+    x, weight = _x_and_weight(line, at)
+    for lane, polynomial in enumerate(_polynomials(line, records)):
+        add(polynomial, x, weight, at + (SUMS + lane * ROW))
+
+
+def _write(line: _Line, records: list[Pointer], first: Any) -> None:
+    """The transpose of `_read`: add the moments of eight points' sums to their records."""
 
     def moments(x: Vector, weight: Vector, total: Pointer) -> list[Vector]:
         powers = [total.load(len(x)) * weight]
-        while len(powers) < terms:
+        while len(powers) < line.terms:
             powers.append(powers[-1] * x)
         return powers
 
+    at, lanes = line.scratch + first, line.lanes
     if lanes >= 4:
         for k, record in enumerate(records):
-            x = (located + k).broadcast(lanes)
-            weight = (located + (ROW + k)).broadcast(lanes) if weighted else x.like(1.0)
-            fields = [(record + term * lanes).load(lanes) for term in range(terms)]
-            if transposed:
-                for term, moment in enumerate(moments(x, weight, sums + k * lanes)):
-                    (record + term * lanes).store(fields[term] + moment)
-            else:
-                read(fields, x, weight, sums + k * lanes)
+            added = moments(*_x_and_weight(line, at, k), _lane_sums(line, first) + k * lanes)
+            for term, moment in enumerate(added):
+                (record + term * lanes).add(moment)
         return
-
-    size, x = record_size(terms, lanes), located.load()
-    weight = (located + ROW).load() if weighted else x.like(1.0)
-    totals = [sums + lane * ROW for lane in range(lanes)]
-    if transposed:
-        by_lane = [moments(x, weight, total) for total in totals]
-        fields = [by_lane[lane][term] for term in range(terms) for lane in range(lanes)]
-        add_to_records(records, fields + [x.like(0.0)] * (size - len(fields)))
-    else:
-        fields = load_records(records, size)
-        for lane, total in enumerate(totals):
-            read(fields[lane : terms * lanes : lanes], x, weight, total)
+    x, weight = _x_and_weight(line, at)
+    by_lane = [moments(x, weight, at + (SUMS + lane * ROW)) for lane in range(lanes)]
+    fields = [by_lane[lane][term] for term in range(line.terms) for lane in range(lanes)]
+    padding = [x.like(0.0)] * (record_size(line.terms, lanes) - len(fields))
+    add_to_records(records, fields + padding)
 
 
-def _emit_line(
-    transposed: int,
+def _value_and_slope(line: _Line, records: list[Pointer], at: Pointer) -> tuple[Vector, Vector]:
+    """Σ y f and Σ y f' over the lanes at eight points, where y is in the sums, [lane][point]."""
+    x = (at + _X).load()
+    total_value = total_slope = x.like(0.0)
+    for lane, polynomial in enumerate(_polynomials(line, records)):
+        value, slope = polynomial[-1], None
+        for coefficient in polynomial[-2::-1]:
+            slope = value if slope is None else slope.fma(x, value)
+            value = value.fma(x, coefficient)
+        y = (at + (SUMS + lane * ROW)).load()
+        total_value = value.fma(y, total_value)
+        total_slope = total_slope if slope is None else slope.fma(y, total_slope)
+    return total_value, total_slope
+
+
+def _differentiate_line(line: _Line, records: list[Pointer], first: Any) -> None:
+    """Add the gradient of Σ y w f(t) for the line's eight numbers, to a vector for each."""
+    at = line.scratch + first
+    p, q = (at + P).load(), (at + Q).load()
+    value, slope = _value_and_slope(line, records, at)
+    _, across, along, weight, half = _place(line.kind, line.view, p, q)
+    by_position, by_across, by_along, by_scale = slope, slope, None, None
+    if line.kind == ARC:
+        by_position = slope * weight
+        turning, fading = by_position * weight * line.view.scale, value * weight * weight * -2.0
+        by_across, by_along = turning.fma(along, fading * across), fading * along - turning * across
+        by_scale = by_position * half * _arctan_over(half)
+    elif line.kind != PARALLEL:
+        by_position = slope * weight
+        by_across = by_position * along * weight
+        by_along = (by_position * across + value * weight * along * 2.0) * weight * -1.0
+    by_along_row = (None,) * 3 if by_along is None else (by_along * p, by_along * q, by_along)
+    by_across_row = by_across * p, by_across * q, by_across
+    gradient = Views._make([*by_across_row, *by_along_row, by_position, by_scale])
+    for column, part in enumerate(gradient):
+        if part is not None:
+            (line.scratch + (GRADIENTS + column * WIDTH)).add(part)
+
+
+def _differentiate_points(line: _Line, records: list[Pointer], first: Any) -> None:
+    """For parallel positions m p + q: add y f, y f' and y m f' to three sums of each point."""
+    at = line.scratch + first
+    value, slope = _value_and_slope(line, records, at)
+    for row, part in enumerate((value, slope, slope * line.view.across_i)):
+        (at + (GRADIENTS + row * ROW)).add(part)
+
+
+Step = Callable[[_Line, list[Pointer], Any], None]
+
+
+def _emit_loop(
+    step: Step,
     kind: int,
     continuous: int,
     terms: int,
     lanes: int,
-    line: Pointer,
+    numbers: Pointer,
     table: Pointer,
-    points: Pointer,
     count: Any,
+    scratch: Pointer,
     offsets: Pointer,
-    located: Pointer,
-    sums: Pointer,
 ) -> None:
-    builder, size = line.builder, record_size(terms, lanes)
-    numbers = [(line + k).broadcast() for k in range(9)]
+    builder = scratch.builder
+    *columns, last = ((numbers + k).broadcast() for k in range(len(Views._fields) + 1))
+    line = _Line(kind, terms, lanes, Views(*columns), scratch)
 
     def locate(first: Any) -> None:
-        _locate(kind, continuous, numbers, points + first, size, offsets + first, located + first)
+        """Store each record's offset in the line, the place x in its piece, and the weight."""
+        at = scratch + first
+        place = _place(kind, line.view, (at + P).load(), (at + Q).load())
+        if place.weight is not None:
+            (at + _WEIGHT).store(place.weight)
+        inside = place.position.clamp(0.0, last)
+        offset, x = inside.split(record_size(terms, lanes), any_tie=bool(continuous))
+        (offsets + first).store(offset)
+        (at + _X).store(x)
 
     # Positions are arithmetic and look-ups are loads, so one loop that does both overlaps them.
     for first in range(0, _AHEAD, WIDTH):
         locate(first)
-    start, step = cgutils.intp_t(0), cgutils.intp_t(WIDTH)
-    with cgutils.for_range_slice(builder, start, count, step) as (first, _):
+    start, stride = cgutils.intp_t(0), cgutils.intp_t(WIDTH)
+    with cgutils.for_range_slice(builder, start, count, stride) as (first, _):
         locate(builder.add(first, cgutils.intp_t(_AHEAD)))
         for k in range(WIDTH, _AHEAD, 4):
             (table + (offsets + first + k).offset()).prefetch()
-        records = [table + (offsets + first + k).offset() for k in range(WIDTH)]
-        totals = sums + builder.mul(first, cgutils.intp_t(lanes if lanes >= 4 else 1))
-        _exchange(transposed, kind != PARALLEL, terms, lanes, records, located + first, totals)
+        step(line, [table + (offsets + first + k).offset() for k in range(WIDTH)], first)
 
 
-@intrinsic(prefer_literal=True)
-def sweep_line(
-    _: Any,
-    transposed: Any,
-    kind: Any,
-    continuous: Any,
-    terms: Any,
-    lanes: Any,
-    line: Any,
-    table: Any,
-    points: Any,
-    count: Any,
-    offsets: Any,
-    located: Any,
-    sums: Any,
-) -> Any:
-    """Add the line's value at each point to `sums` or, transposed, `sums` to the line."""
-    constants = transposed, kind, continuous, terms, lanes
-    return _intrinsic_call(
-        _emit_line, *constants, line, table, points, count, offsets, located, sums
-    )
+def _over_a_tile(step: Step) -> Any:
+    """A Numba function with `_emit_loop`'s arguments, of which the first four are constants."""
+
+    @intrinsic(prefer_literal=True)
+    def loop(_: Any, *argument_types: Any) -> Any:
+        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
+            def unwrap(kind: Any, value: Any) -> Any:
+                if isinstance(kind, types.Array):
+                    data = context.make_array(kind)(context, builder, value).data
+                    return Pointer(builder, data, context.get_data_type(kind.dtype))
+                return kind.literal_value if isinstance(kind, types.IntegerLiteral) else value
+
+            arguments = cgutils.unpack_tuple(builder, values[0])
+            _emit_loop(step, *map(unwrap, argument_types, arguments))
+
+        return types.void(types.StarArgTuple.from_types(argument_types)), generate
+
+    return loop
+
+
+read_line, write_line = _over_a_tile(_read), _over_a_tile(_write)
+differentiate_line = _over_a_tile(_differentiate_line)
+differentiate_points = _over_a_tile(_differentiate_points)

@@ -8,41 +8,19 @@ intercept + slope · i, which is a parallel-beam position.
 from collections import defaultdict
 from dataclasses import dataclass
 from itertools import pairwise, product
-from typing import Any, NamedTuple
 
 import numpy as np
-from numpy.typing import NDArray
 
 from ..pieces import EXTRA_CELLS, LINEAR_INTERPOLATION, Pieces
-from ..scan import PARALLEL, Floats, Scan, ray_equations, rescale_positions
+from ..rays import Crossings, crossings, rays_at
+from ..scan import Scan
+from ..symmetry import Symmetry
+from ..views import PARALLEL, Array, Floats, Views, rescale_positions
 from .loops import TILE_POINTS, TILE_SIDE
-from .symmetry import Symmetry
+from .tables import Sources
+from .tiles import Grid
 
-Array = NDArray[Any]
 Tile = tuple[int, int, int, int]
-
-
-class Grid(NamedTuple):
-    """The points, in the order of the sweep kernel's arguments.
-
-    For a lane, point (i, j) is element row_starts[i, lane] + j * column_steps[lane] of the flat
-    values. A negative start or a zero weight leaves it out.
-    """
-
-    tiles: Array
-    p: Array
-    q: Array
-    weights: Array
-    row_starts: Array
-    column_steps: Array
-
-
-class Sources(NamedTuple):
-    """Which row of the coefficients each line holds in each lane of a slice, and how."""
-
-    views: Array
-    view_weights: Array
-    backwards: Array
 
 
 @dataclass(frozen=True)
@@ -135,45 +113,63 @@ def backprojection_plan(
     )
 
 
-def projection_plan(
-    scan: Scan, symmetry: Symmetry, by_columns: bool, slices: int, dtype: str
+def _ray_tiles(chosen: Array) -> list[list[Tile]]:
+    """Round the chosen rays. Tiles are wide, so that neighbours fall in different cells."""
+    n_views, n_bins = chosen.shape
+    width = min(n_bins, 6 * TILE_SIDE)
+    height = TILE_POINTS // width
+    padded = np.pad(chosen, ((0, -n_views % height), (0, -n_bins % width)))
+    blocks: Array = padded.reshape(-1, height, padded.shape[1] // width, width).swapaxes(1, 2)
+    down, across = np.nonzero(blocks.any((2, 3)))
+    rows, columns = blocks.any(3)[down, across], blocks.any(2)[down, across]
+    tiles = np.stack(
+        [
+            down * height + rows.argmax(1),
+            (down + 1) * height - rows[:, ::-1].argmax(1),
+            across * width + columns.argmax(1),
+            (across + 1) * width - columns[:, ::-1].argmax(1),
+        ],
+        axis=1,
+    )
+    return [[tile] for tile in tiles.tolist()]
+
+
+def _lines_as_views(n_lines: int, length: int) -> Floats:
+    """Line m meets the point (slope, intercept) at the position m · slope + intercept."""
+    m, zero = np.arange(n_lines) - (n_lines - 1) / 2, np.zeros(n_lines)
+    one, middle = zero + 1, zero + (length - 1) / 2
+    return np.asarray(Views(m, one, zero, zero, zero, one, origin=middle, scale=one).stacked())
+
+
+def _projection_plan(
+    scan: Scan, symmetry: Symmetry, rays: Crossings, by_columns: bool, slices: int, dtype: str
 ) -> Plan:
-    """The rays that cross every row, or the others, which cross every column."""
     n_bins = scan.n_bins
-    leaders = scan.views[symmetry.groups[:, 0]]
-    alpha, beta, gamma = ray_equations(leaders, scan.kind, np.arange(float(n_bins)))
-    chosen = (np.abs(alpha) > np.abs(beta)) == by_columns
-    n_lines, length = scan.image_shape
-    if by_columns:
-        alpha, beta, n_lines, length = beta, alpha, length, n_lines
-    slope, intercept = -alpha * beta, -gamma * beta  # β is ±1 in the chosen rays
-    chosen &= np.abs(intercept) - np.abs(slope) * (n_lines - 1) / 2 < (length + 1) / 2
-    step_lengths = chosen * scan.pixel_size * np.hypot(alpha, beta)
-
-    # Tiles are wide, so that neighbouring points fall in different cells of a row.
-    tile_width = min(n_bins, 6 * TILE_SIDE)
-    tile_height = TILE_POINTS // tile_width
-    tile_sets = []
-    for top, left in product(range(0, len(leaders), tile_height), range(0, n_bins, tile_width)):
-        rows, columns = np.nonzero(chosen[top : top + tile_height, left : left + tile_width])
-        if len(rows):
-            rows, columns = rows + top, columns + left
-            tile_sets.append([(rows.min(), rows.max() + 1, columns.min(), columns.max() + 1)])
-
+    n_lines, length = scan.image_shape[::-1] if by_columns else scan.image_shape
+    meets_image = (
+        np.abs(rays.intercept) - np.abs(rays.slope) * ((n_lines - 1) / 2) < (length + 1) / 2
+    )
+    chosen = (rays.by_columns == by_columns) & meets_image
     backwards = np.array([motion.backwards for motion in symmetry.motions])
     starts = np.where(symmetry.groups < 0, -1, symmetry.groups * n_bins + backwards * (n_bins - 1))
     steps = np.where(backwards, -1, 1).tolist()
-    rows_as_views = np.tile([0, 1, 0, 0, 0, 1, (length - 1) / 2, 1], (n_lines, 1))
-    rows_as_views[:, 0] = np.arange(n_lines) - (n_lines - 1) / 2
-    points = slope, intercept, step_lengths
+    points = rays.slope, rays.intercept, chosen * rays.step
     return Plan(
         PARALLEL,
         slices * len(steps),
-        _lines(rows_as_views, PARALLEL, length, LINEAR_INTERPOLATION, dtype),
+        _lines(_lines_as_views(n_lines, length), PARALLEL, length, LINEAR_INTERPOLATION, dtype),
         Sources(
             np.arange(n_lines, dtype=np.intp)[:, None],
             np.ones(n_lines, dtype),
             np.zeros(1, np.intp),
         ),
-        *_grid(tile_sets, points, starts, steps, slices, scan.n_views * n_bins, dtype),
+        *_grid(_ray_tiles(chosen), points, starts, steps, slices, scan.n_views * n_bins, dtype),
     )
+
+
+def projection_plans(scan: Scan, symmetry: Symmetry, slices: int, dtype: str) -> list[Plan]:
+    """For the rays that cross every row, and for the others, which cross every column."""
+    leaders = scan.views[symmetry.groups[:, 0]]
+    lines = rays_at(leaders, scan.kind, np.arange(float(scan.n_bins)))
+    rays = crossings(lines, lines.by_columns, scan.pixel_size)
+    return [_projection_plan(scan, symmetry, rays, turn, slices, dtype) for turn in (False, True)]

@@ -1,21 +1,22 @@
 """Run a plan: its lines in chunks whose table has a bounded size, each chunk on several threads."""
 
-from collections.abc import Callable
+from collections.abc import Iterator
 from itertools import pairwise
+from typing import NamedTuple
 
 import numpy as np
 
 from ..pieces import EXTRA_CELLS, Pieces
+from ..views import Array
+from . import sweep
 from .loops import record_size
-from .plans import Array, Plan
-from .sweep import sweep_kernel
-from .tables import table_kernel
+from .plans import Plan
+from .tables import Sources, from_table_kernel, to_table_kernel
 from .threads import run_kernel
+from .vectors import WIDTH
 
 # Every chunk costs a pass over the points. From 32 MB, glibc maps fresh pages at each call.
 _TABLE_BYTES = 28 << 20
-
-Runner = Callable[[Array, Array, int], None]
 
 
 def _even_runs(count: int, parts: int) -> list[tuple[int, int]]:
@@ -23,38 +24,84 @@ def _even_runs(count: int, parts: int) -> list[tuple[int, int]]:
     return list(pairwise(k * count // parts for k in range(parts + 1)))
 
 
-def prepare(plan: Plan, pieces: Pieces, n_bins: int, transposed: bool, threads: int) -> Runner:
-    """A function of (coeffs, flat values, threads) that adds to the values or fills the coeffs."""
-    dtype = plan.lines.dtype
-    line_size = (n_bins + EXTRA_CELLS) * pieces.count * record_size(pieces.terms, plan.lanes)
-    # Each thread of the transpose walks all the points, which pays only over several lines.
-    most_lines = max(_TABLE_BYTES // (line_size * dtype.itemsize), 4 * threads if transposed else 4)
-    n_lines = len(plan.lines)
-    chunks = []
-    for start, stop in _even_runs(n_lines, -(-n_lines // most_lines)):
-        if transposed:
-            items = [(0, len(plan.grid.tiles), *run) for run in _even_runs(stop - start, threads)]
-        else:
-            items = [(first, end, 0, stop - start) for first, end in plan.tile_sets.tolist()]
-        item_array = np.array(items, np.intp).reshape(-1, 4)
-        chunks.append((item_array, plan.lines[start:stop], plan.sources.views[start:stop]))
-    table_size = max(len(lines) for _, lines, _ in chunks) * line_size
-    tabulate = table_kernel(transposed, dtype.name)
-    sweep = sweep_kernel(
-        transposed, plan.kind, pieces.continuous, pieces.terms, plan.lanes, dtype.name
+class _Chunk(NamedTuple):
+    run: slice
+    lines: Array
+    sources: Sources
+    items_by_tiles: Array  # for sweeps that write to points
+    items_by_lines: Array  # for those that write to lines
+
+
+def _chunk(plan: Plan, start: int, stop: int, threads: int) -> _Chunk:
+    run, count = slice(start, stop), stop - start
+    by_tiles = [(first, end, 0, count) for first, end in plan.tile_sets.tolist()]
+    by_lines = [(0, len(plan.grid.tiles), *lines) for lines in _even_runs(count, threads)]
+    items = (np.array(rows, np.intp).reshape(-1, 4) for rows in (by_tiles, by_lines))
+    return _Chunk(
+        run, plan.lines[run], plan.sources._replace(views=plan.sources.views[run]), *items
     )
-    _, view_weights, backwards = plan.sources
-    matrices = pieces.both_ways
 
-    def run(coeffs: Array, values: Array, threads: int) -> None:
-        memory = np.empty(table_size + 16, dtype)
-        memory = memory[-memory.ctypes.data % 64 // dtype.itemsize :]  # start on a cache line
-        for items, lines, views in chunks:
-            table = memory[: len(lines) * line_size].reshape(-1, line_size)
-            if transposed:
-                run_kernel(threads, sweep, items, lines, table, values, *plan.grid)
-            run_kernel(threads, tabulate, coeffs, views, view_weights, backwards, matrices, table)
-            if not transposed:
-                run_kernel(threads, sweep, items, lines, table, values, *plan.grid)
 
-    return run
+class Schedule:
+    """Its methods take coefficients (slices, C, lines, bins) and the points' flat values."""
+
+    def __init__(self, plan: Plan, pieces: Pieces, n_bins: int, threads: int) -> None:
+        dtype, n_lines = plan.lines.dtype, len(plan.lines)
+        self.grid, self.threads = plan.grid, threads
+        self.matrices = pieces.both_ways.astype(dtype)
+        self.variant = sweep.Variant(
+            plan.kind, int(pieces.continuous), pieces.terms, plan.lanes, dtype.name
+        )
+        self.line_size = (
+            (n_bins + EXTRA_CELLS) * pieces.count * record_size(pieces.terms, plan.lanes)
+        )
+        # A thread that owns lines walks all the points, which pays only over several lines.
+        most_lines = max(_TABLE_BYTES // (self.line_size * dtype.itemsize), 4 * threads)
+        runs = _even_runs(n_lines, -(-n_lines // most_lines))
+        self.chunks = [_chunk(plan, start, stop, threads) for start, stop in runs]
+
+    def _empty_tables(self) -> Iterator[tuple[_Chunk, Array]]:
+        most_lines = max(len(chunk.lines) for chunk in self.chunks)
+        memory = np.empty(most_lines * self.line_size + 16, self.variant.dtype)
+        memory = memory[-memory.ctypes.data % 64 // memory.itemsize :]  # start on a cache line
+        for chunk in self.chunks:
+            yield chunk, memory[: len(chunk.lines) * self.line_size].reshape(-1, self.line_size)
+
+    def _tables(self, coeffs: Array) -> Iterator[tuple[_Chunk, Array]]:
+        fill = to_table_kernel(self.variant.dtype)
+        for chunk, table in self._empty_tables():
+            run_kernel(self.threads, fill, coeffs, chunk.sources, self.matrices, table)
+            yield chunk, table
+
+    def forward(self, coeffs: Array, values: Array) -> None:
+        """Add to the values."""
+        kernel = sweep.forward_kernel(self.variant)
+        for chunk, table in self._tables(coeffs):
+            run_kernel(
+                self.threads, kernel, chunk.items_by_tiles, chunk.lines, table, values, self.grid
+            )
+
+    def transposed(self, coeffs: Array, values: Array) -> None:
+        """Fill the coefficients."""
+        kernel, empty = sweep.transposed_kernel(self.variant), from_table_kernel(self.variant.dtype)
+        for chunk, table in self._empty_tables():
+            run_kernel(
+                self.threads, kernel, chunk.items_by_lines, chunk.lines, table, values, self.grid
+            )
+            run_kernel(self.threads, empty, coeffs, chunk.sources, self.matrices, table)
+
+    def line_gradients(self, coeffs: Array, values: Array) -> Array:
+        """The gradient of ⟨values, forward⟩ for the plan's lines: (lines, 8)."""
+        # A slope jumps between pieces even where the value does not.
+        kernel = sweep.line_gradient_kernel(self.variant._replace(any_tie=0))
+        parts = np.zeros((self.chunks[-1].run.stop, 8 * WIDTH))
+        for chunk, table in self._tables(coeffs):
+            arguments = chunk.lines, table, values, self.grid, parts[chunk.run]
+            run_kernel(self.threads, kernel, chunk.items_by_lines, *arguments)
+        return parts.reshape(-1, 8, WIDTH).sum(-1)
+
+    def add_point_gradients(self, coeffs: Array, values: Array, gradients: Array) -> None:
+        kernel = sweep.point_gradient_kernel(self.variant._replace(any_tie=0))
+        for chunk, table in self._tables(coeffs):
+            arguments = chunk.lines, table, values, self.grid, gradients
+            run_kernel(self.threads, kernel, chunk.items_by_tiles, *arguments)

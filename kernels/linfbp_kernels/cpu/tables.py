@@ -1,109 +1,137 @@
-"""Turn coefficients into tables of polynomial pieces, [line][cell][piece][term][lane], and back."""
+"""Turn coefficients into tables of polynomial pieces, [line][cell][piece][term][lane], and back.
+
+A line is worked on as `padded`, one lane's channels with zeros beyond the detector, and as
+`by_field`, its transpose. Both keep the cells innermost, and unsigned indices spare the loops
+Python's wrap-around, so that they vectorise.
+"""
 
 from collections.abc import Callable
 from functools import cache
-from typing import Any
+from typing import Any, NamedTuple
 
 import numpy as np
 from numba import uintp
+from numpy.typing import NDArray
 
 from ..pieces import CELLS_BEFORE, EXTRA_CELLS
-from .compilation import compile_variant
+from .compilation import compile_variant, helper
 from .threads import borrow, take_ticket
+from .tiles import clear
 
-_BEFORE = CELLS_BEFORE
-_EXTRA = EXTRA_CELLS
+
+class Sources(NamedTuple):
+    """Which row of the coefficients each line holds in each lane of a slice, and how."""
+
+    views: NDArray[np.intp]  # (lines, copies); -1 for none
+    view_weights: NDArray[Any]
+    backwards: NDArray[np.intp]  # (copies,)
+
+
+@helper
+def _work_arrays(coeffs: Any, table: Any) -> Any:
+    cells = coeffs.shape[3] + EXTRA_CELLS
+    padded = np.zeros((coeffs.shape[1], cells + 1), table.dtype)
+    return padded, np.zeros((table.shape[1] // cells, cells), table.dtype)
+
+
+@helper
+def _copy_scaled(target: Any, source: Any, factor: float, backwards: int) -> None:
+    count = uintp(len(target))
+    if backwards:
+        for n in range(count):
+            target[n] = factor * source[count - uintp(1) - n]
+    else:
+        for n in range(count):
+            target[n] = factor * source[n]
+
+
+@helper
+def _add_scaled(target: Any, source: Any, factor: float) -> None:
+    if factor != 0:
+        for n in range(uintp(len(target))):
+            target[n] += factor * source[n]
+
+
+@helper
+def _field(by_field: Any, matrix: Any, piece: int, term: int, lane: int, lanes: int) -> Any:
+    return by_field[piece * (len(by_field) // matrix.shape[2]) + term * lanes + lane]
+
+
+@helper
+def _to_pieces(padded: Any, by_field: Any, matrix: Any, lane: int, lanes: int) -> None:
+    for side, channel, piece, term in np.ndindex(matrix.shape):
+        values = _field(by_field, matrix, piece, term, lane, lanes)
+        _add_scaled(values, padded[channel, side:], matrix[side, channel, piece, term])
+
+
+@helper
+def _from_pieces(padded: Any, by_field: Any, matrix: Any, lane: int, lanes: int) -> None:
+    for side, channel, piece, term in np.ndindex(matrix.shape):
+        values = _field(by_field, matrix, piece, term, lane, lanes)
+        row = padded[channel, side : side + len(values)]
+        _add_scaled(row, values, matrix[side, channel, piece, term])
+
+
+@helper
+def _transpose(target: Any, source: Any) -> None:
+    for row in range(uintp(target.shape[0])):
+        for column in range(uintp(target.shape[1])):
+            target[row, column] = source[column, row]
 
 
 @cache
-def table_kernel(transposed: bool, dtype: str) -> Callable[..., None]:
-    """Fill `table` from `coeffs` or, transposed, `coeffs` from `table`."""
-
-    def tabulate(
-        tickets: Any,
-        coeffs: Any,
-        views: Any,
-        view_weights: Any,
-        backwards: Any,
-        matrices: Any,
-        table: Any,
-    ) -> None:
-        coeffs, table = borrow(coeffs), borrow(table)
+def to_table_kernel(dtype: str) -> Callable[..., None]:
+    def to_table(tickets: Any, coeffs: Any, sources: Sources, matrices: Any, table: Any) -> None:
+        padded, by_field = _work_arrays(coeffs, table)
+        coeffs, table, matrices = borrow(coeffs), borrow(table), borrow(matrices)
         slices, channels, _, n_bins = coeffs.shape
-        copies = views.shape[1]
-        lanes = slices * copies
-        pieces, terms = matrices.shape[3:]
-        # Unsigned indices spare the inner loops Python's wrap-around, which stops vectorisation.
-        bins, cells = uintp(n_bins), uintp(n_bins + _EXTRA)
-        first_bin, last_bin = uintp(_BEFORE), uintp(_BEFORE + n_bins - 1)
-        fields = uintp(table.shape[1]) // cells
-        size = int(fields) // pieces
-        padded = np.zeros((channels, n_bins + _EXTRA + 1), table.dtype)
-        by_field = np.zeros((int(fields), n_bins + _EXTRA), table.dtype)
-
+        copies = len(sources.backwards)
         while True:
             line = take_ticket(tickets)
             if line >= len(table):
                 break
-            records = table[line]
-            if transposed:
-                for cell in range(cells):
-                    for field in range(fields):
-                        by_field[field, cell] = records[cell * fields + field]
-            for lane in range(lanes):
-                copy = lane % copies
-                view = views[line, copy]
+            clear(by_field.ravel())
+            for item, copy in np.ndindex(slices, copies):
+                view, backwards = sources.views[line, copy], sources.backwards[copy]
                 if view < 0:
                     continue
-                weight = view_weights[view]
                 for channel in range(channels):
-                    row, samples = padded[channel], coeffs[lane // copies, channel, view]
-                    if transposed:
-                        for n in range(uintp(len(row))):
-                            row[n] = 0
-                    elif backwards[copy]:
-                        for n in range(bins):
-                            row[last_bin - n] = weight * samples[n]
-                    else:
-                        for n in range(bins):
-                            row[first_bin + n] = weight * samples[n]
-                for piece in range(pieces):
-                    for term in range(terms):
-                        values = by_field[piece * size + term * lanes + lane]
-                        if not transposed:
-                            for cell in range(cells):
-                                values[cell] = 0
-                        for side in range(uintp(2)):
-                            for channel in range(channels):
-                                factor = table.dtype.type(
-                                    matrices[backwards[copy], side, channel, piece, term]
-                                )
-                                row = padded[channel]
-                                if factor == 0:
-                                    continue
-                                for cell in range(cells):
-                                    if transposed:
-                                        row[cell + side] += factor * values[cell]
-                                    else:
-                                        values[cell] += factor * row[cell + side]
-                if transposed:
-                    for channel in range(channels):
-                        row, samples = padded[channel], coeffs[lane // copies, channel, view]
-                        if backwards[copy]:
-                            for n in range(bins):
-                                samples[n] = weight * row[last_bin - n]
-                        else:
-                            for n in range(bins):
-                                samples[n] = weight * row[first_bin + n]
-            if not transposed:
-                # A lane with no view in this line would still hold the last line's values.
-                for lane in range(lanes):
-                    if views[line, lane % copies] < 0:
-                        for field in range(uintp(lane), fields, uintp(lanes)):
-                            for cell in range(cells):
-                                by_field[field, cell] = 0
-                for cell in range(cells):
-                    for field in range(fields):
-                        records[cell * fields + field] = by_field[field, cell]
+                    row = padded[channel, CELLS_BEFORE : CELLS_BEFORE + n_bins]
+                    _copy_scaled(
+                        row, coeffs[item, channel, view], sources.view_weights[view], backwards
+                    )
+                _to_pieces(
+                    padded, by_field, matrices[backwards], item * copies + copy, slices * copies
+                )
+            _transpose(table[line].reshape(by_field.shape[::-1]), by_field)
 
-    return compile_variant(tabulate, transposed, dtype)
+    return compile_variant(to_table, dtype)
+
+
+@cache
+def from_table_kernel(dtype: str) -> Callable[..., None]:
+    def from_table(tickets: Any, coeffs: Any, sources: Sources, matrices: Any, table: Any) -> None:
+        padded, by_field = _work_arrays(coeffs, table)
+        coeffs, table, matrices = borrow(coeffs), borrow(table), borrow(matrices)
+        slices, channels, _, n_bins = coeffs.shape
+        copies = len(sources.backwards)
+        while True:
+            line = take_ticket(tickets)
+            if line >= len(table):
+                break
+            _transpose(by_field.T, table[line].reshape(by_field.shape[::-1]).T)
+            for item, copy in np.ndindex(slices, copies):
+                view, backwards = sources.views[line, copy], sources.backwards[copy]
+                if view < 0:
+                    continue
+                clear(padded.ravel())
+                _from_pieces(
+                    padded, by_field, matrices[backwards], item * copies + copy, slices * copies
+                )
+                for channel in range(channels):
+                    row = padded[channel, CELLS_BEFORE : CELLS_BEFORE + n_bins]
+                    _copy_scaled(
+                        coeffs[item, channel, view], row, sources.view_weights[view], backwards
+                    )
+
+    return compile_variant(from_table, dtype)

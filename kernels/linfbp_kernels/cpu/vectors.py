@@ -114,6 +114,9 @@ class Pointer:
     def store(self, vector: Vector) -> None:
         self.builder.store(vector.value, self._as_vector(len(vector)), align=4)
 
+    def add(self, vector: Vector) -> None:
+        self.store(self.load(len(vector)) + vector)
+
     def broadcast(self, count: int = WIDTH) -> Vector:
         return self.load(1).shuffle([0] * count)
 
@@ -188,5 +191,4 @@ def add_to_records(records: list[Pointer], fields: list[Vector]) -> None:
         for row, values in enumerate(_zip(fields[start : start + step])):
             for place, k in enumerate(_records_in_row(row, step)):
                 part = values.shuffle(range(place * step, (place + 1) * step))
-                target = records[k] + start
-                target.store(target.load(step) + part)
+                (records[k] + start).add(part)

@@ -1,8 +1,17 @@
 """The Triton operators, for contiguous float32 or float64 tensors with one batch dimension."""
 
 from .forward import backproject
-from .joseph import project, project_adjoint
+from .gradient import backproject_gradient
+from .joseph import project, project_adjoint, project_gradient
 from .launch import INTERPRETED
 from .transpose import backproject_adjoint
 
-__all__ = ["INTERPRETED", "backproject", "backproject_adjoint", "project", "project_adjoint"]
+__all__ = [
+    "INTERPRETED",
+    "backproject",
+    "backproject_adjoint",
+    "backproject_gradient",
+    "project",
+    "project_adjoint",
+    "project_gradient",
+]

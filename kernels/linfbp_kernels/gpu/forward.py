@@ -9,13 +9,14 @@ from triton.language import constexpr, tensor
 
 from ..pieces import EXTRA_CELLS, Pieces
 from ..scan import Scan
+from .lanes import lanes_for
 from .launch import PIXEL_BLOCKS, kernel, launch
 from .positions import (
     centred,
     clamp,
     count_tiles,
     horner,
-    load_several,
+    load_view,
     locate,
     pixel_tile,
     split,
@@ -106,6 +107,7 @@ def _backproject(
     table: tensor,
     views: tensor,
     images: tensor,
+    view_stride: int,
     batch: int,
     n_views: int,
     height: int,
@@ -125,11 +127,13 @@ def _backproject(
     lane = tl.arange(0, SLICES)[None, :]
     last = tl.cast(last_record, i.dtype) + 0.5
     line = table + group * n_views * line_records * (RECORD * SLICES)
+    views += 8 * group * view_stride
     total = tl.zeros((BLOCK, SLICES), i.dtype)
     for _ in tl.range(n_views, loop_unroll_factor=2 if RECORD <= _MOST_UNROLLED else 1):
-        position, weight = locate(load_several(views, 8), i, j, KIND)
-        position = clamp(position, 0.5, last)
-        total += weight * _interpolate(line, position, CONTINUOUS, FAMILY, RECORD, ENSEMBLE, SLICES)
+        place = locate(load_view(views), i, j, KIND)
+        position = clamp(place.position, 0.5, last)
+        value = _interpolate(line, position, CONTINUOUS, FAMILY, RECORD, ENSEMBLE, SLICES)
+        total += place.weight * value
         views += 8
         line += line_records * (RECORD * SLICES)
     store_tile(images, total, group * SLICES + lane, row, column, batch, height, width)
@@ -151,6 +155,7 @@ def backproject(coeffs: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
         table,
         views,
         images,
+        lanes_for(len(coeffs), scan).view_stride,
         len(coeffs),
         n_views,
         *scan.image_shape,

@@ -1,7 +1,6 @@
 """Launch a kernel: on the tensor's device, with a tuned block size or in the interpreter."""
 
 import inspect
-import math
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -19,6 +18,7 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 PIXEL_BLOCKS = ((256, 2), (256, 4), (128, 2))
 # Ray blocks give each thread one ray, or one strip with its many sums.
 RAY_BLOCKS = ((64, 2), (128, 4))
+GRADIENT_BLOCKS = ((128, 4),)  # a pixel for each thread, which keeps eight sums
 COPY_BLOCKS = ((64, 4),)
 _INTERPRETER_BLOCK = 1024  # its cost is per operation, not per element
 _TUNED_UPDATES = 1 << 24
@@ -68,9 +68,3 @@ def launch(
     else:
         options |= {"BLOCK": blocks[0][0], "num_warps": blocks[0][1], "num_stages": 1}
     run(function, lambda meta: (programs(meta["BLOCK"]),), arguments, options)
-
-
-def slices_in_lanes(batch: int) -> tuple[int, int]:
-    """How many slices share their positions, and the number of such groups."""
-    slices = 4 if batch >= 3 else 1  # four floats are one load
-    return slices, math.ceil(batch / slices)

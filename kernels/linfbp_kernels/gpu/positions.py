@@ -1,15 +1,18 @@
 """Inlined pieces that the kernels share: pixel tiles, and where a pixel meets the detector."""
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 from triton.language import constexpr, target_info, tensor
 
-from .. import scan
+from .. import views
 from ..arctan import arctan_series
+from ..views import Views
 from .launch import INTERPRETED
 
 _COMPILED = constexpr(not INTERPRETED)
-_PARALLEL, _ARC = constexpr(scan.PARALLEL), constexpr(scan.ARC)
+PARALLEL, ARC = constexpr(views.PARALLEL), constexpr(views.ARC)
 _ARCTAN_32, _ARCTAN_64 = constexpr(arctan_series(32)), constexpr(arctan_series(64))
 # A warp then covers 4 x 8 pixels, whose loads fall in few cache lines in any view.
 _TILE_COLUMNS = constexpr(8)
@@ -21,13 +24,23 @@ def count_tiles(shape: tuple[int, int], block: int) -> int:
 
 
 @triton.jit
-def pixel_tile(height: int, width: int, BLOCK: constexpr) -> tl.tuple:
-    """This program's group of slices, and its pixels' rows and columns as (BLOCK, 1)."""
-    across = tl.cdiv(width, _TILE_COLUMNS)
-    tiles = across * tl.cdiv(height, BLOCK // _TILE_COLUMNS)
-    tile, pixel = tl.program_id(0) % tiles, tl.arange(0, BLOCK)[:, None]
+def tiles_in(height: int, width: int, BLOCK: constexpr) -> tensor:
+    return tl.cdiv(width, _TILE_COLUMNS) * tl.cdiv(height, BLOCK // _TILE_COLUMNS)
+
+
+@triton.jit
+def tile_pixels(tile: tensor, width: int, BLOCK: constexpr) -> tl.tuple:
+    """Their rows and columns, as (BLOCK, 1)."""
+    across, pixel = tl.cdiv(width, _TILE_COLUMNS), tl.arange(0, BLOCK)[:, None]
     row = tile // across * (BLOCK // _TILE_COLUMNS) + pixel // _TILE_COLUMNS
-    column = tile % across * _TILE_COLUMNS + pixel % _TILE_COLUMNS
+    return row, tile % across * _TILE_COLUMNS + pixel % _TILE_COLUMNS
+
+
+@triton.jit
+def pixel_tile(height: int, width: int, BLOCK: constexpr) -> tl.tuple:
+    """This program's group of slices, and its pixels' rows and columns."""
+    tiles = tiles_in(height, width, BLOCK)
+    row, column = tile_pixels(tl.program_id(0) % tiles, width, BLOCK)
     return (tl.program_id(0) // tiles).to(tl.int64), row, column
 
 
@@ -74,6 +87,12 @@ def load_several(first: tensor, COUNT: constexpr) -> tl.tuple:
 
 
 @triton.jit
+def load_view(first: tensor) -> tl.tuple:
+    row = load_several(first, 8)
+    return Views(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7])
+
+
+@triton.jit
 def _reciprocal(x: tensor) -> tensor:
     """Of x > 0, to rounding. A division would add range checks that cost more than it does."""
     if _COMPILED and x.dtype == tl.float32 and target_info.is_cuda():
@@ -85,17 +104,25 @@ def _reciprocal(x: tensor) -> tensor:
     return result
 
 
+class Place(NamedTuple):
+    """The symbols of `Views` at some pixels."""
+
+    position: tensor
+    weight: tensor
+    across: tensor
+    along: tensor
+
+
 @triton.jit
 def locate(view: tl.tuple, i: tensor, j: tensor, KIND: constexpr) -> tl.tuple:
-    """The position and the distance weight, as `Scan` defines them."""
-    a, b, c, d, e, f, origin, scale = view
-    across = tl.fma(a, i, tl.fma(b, j, c))
-    if KIND == _PARALLEL:
-        position = across + origin
+    across = tl.fma(view.across_i, i, tl.fma(view.across_j, j, view.across_0))
+    if KIND == PARALLEL:
+        position = across + view.origin
         weight = tl.full(across.shape, 1, across.dtype)
+        along = weight
     else:
-        along = tl.fma(d, i, tl.fma(e, j, f))
-        if KIND == _ARC:
+        along = tl.fma(view.along_i, i, tl.fma(view.along_j, j, view.along_0))
+        if KIND == ARC:
             squared = tl.fma(across, across, along * along)
             reciprocal = tl.rsqrt(squared)
             half = across / tl.fma(squared, reciprocal, along)
@@ -103,12 +130,12 @@ def locate(view: tl.tuple, i: tensor, j: tensor, KIND: constexpr) -> tl.tuple:
                 series = horner(_ARCTAN_64, half * half)
             else:
                 series = horner(_ARCTAN_32, half * half)
-            position = tl.fma(half * scale, series, origin)
+            position = tl.fma(half * view.scale, series, view.origin)
         else:
             reciprocal = _reciprocal(along)
-            position = tl.fma(across, reciprocal, origin)
+            position = tl.fma(across, reciprocal, view.origin)
         weight = reciprocal * reciprocal
-    return position, weight
+    return Place(position, weight, across, along)
 
 
 @triton.jit

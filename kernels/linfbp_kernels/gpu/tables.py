@@ -12,9 +12,10 @@ from triton.language import constexpr, tensor
 
 from .. import pieces as layout
 from ..pieces import Pieces
-from ..scan import Scan, rescale_positions
-from .launch import COPY_BLOCKS, kernel, launch, slices_in_lanes
-from .uploads import upload
+from ..scan import Scan
+from ..views import rescale_positions
+from .lanes import lanes_for
+from .launch import COPY_BLOCKS, kernel, launch
 from .walking import ray_block
 
 _BEFORE = constexpr(layout.CELLS_BEFORE)
@@ -105,16 +106,15 @@ def _from_table(
 def table_views(scan: Scan, pieces: Pieces, count: int, like: Tensor) -> Tensor:
     """The views, with positions counted in records of a table that has `count` to a cell."""
     shift = pieces.table_shift
-    return upload(
-        scan,
+    return scan.from_views(
         ("views", shift, count),
-        lambda: rescale_positions(scan.views, scan.kind, shift, count),
+        lambda views: rescale_positions(views, scan.kind, shift, count),
         like,
     )
 
 
 def empty_table(like: Tensor, scan: Scan, fields: int) -> Tensor:
-    slices, groups = slices_in_lanes(len(like))
+    slices, groups, _ = lanes_for(len(like), scan)
     return like.new_empty(groups, scan.n_views, scan.n_bins + _EXTRA.value, fields, slices)
 
 
@@ -123,6 +123,7 @@ def _convert(
 ) -> Tensor:
     coeffs, table = (source, target) if function is _to_table else (target, source)
     groups, n_views, n_cells, fields, slices = table.shape
+    like = table.dtype, table.device
     launch(
         function,
         COPY_BLOCKS,
@@ -130,8 +131,10 @@ def _convert(
         0,
         source,
         target,
-        None if pieces is None else upload(scan, ("matrix", pieces), lambda: pieces.matrix, table),
-        upload(scan, "view weights", lambda: scan.view_weights, table),
+        None
+        if pieces is None
+        else scan.on_device(("matrix", pieces), lambda: pieces.matrix, *like),
+        scan.on_device("view weights", lambda: scan.view_weights, *like),
         *coeffs.shape,
         fields,
         SLICES=slices,

@@ -4,19 +4,19 @@ A thread owns a few neighbouring pieces of one view. It walks the strip of pixel
 them and sums their moments, which `from_table` turns into coefficients.
 """
 
-import numpy as np
+import torch
 import triton
 import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
 from ..pieces import Pieces
-from ..scan import Floats, Scan
+from ..scan import Scan
+from .lanes import by_rows_and_columns, lanes_for
 from .launch import RAY_BLOCKS, kernel, launch
-from .positions import centred, clamp, load_several, locate, split
+from .positions import centred, clamp, load_view, locate, split
 from .strips import pixel_strips
 from .tables import empty_table, from_table, table_views
-from .uploads import by_rows_and_columns, upload
 from .walking import image_lines, load_rays, ray_block
 
 _MOST_SUMS = 16  # for each slice; four times as many still fit in a thread's registers
@@ -47,6 +47,7 @@ def _backproject_adjoint(
     views: tensor,
     strips: tensor,
     table: tensor,
+    view_stride: int,
     n_views: int,
     height: int,
     width: int,
@@ -60,10 +61,11 @@ def _backproject_adjoint(
     BLOCK: constexpr,
 ) -> None:
     group, view, strip = ray_block(n_views, n_strips, BLOCK)
-    start, slope, reach, turned = load_rays(strips, view, strip, n_strips)
+    own_view = group * view_stride + view
+    start, slope, reach, turned = load_rays(strips, own_view, strip, n_strips)
     by_columns = turned != 0
     line, n_lines, length = image_lines(images, group, by_columns, height, width, SLICES)
-    numbers = load_several(views + 8 * view, 8)
+    numbers = load_view(views + 8 * own_view)
     candidates = tl.max(reach).to(tl.int32)
     last = tl.cast(n_records, start.dtype) - 0.5
 
@@ -76,15 +78,15 @@ def _backproject_adjoint(
         end = tl.where(m < n_lines, length - first, 0)
         for k in range(candidates):
             i, j = tl.where(by_columns, sideways, along), tl.where(by_columns, along, sideways)
-            position, weight = locate(numbers, i, j, KIND)
+            place = locate(numbers, i, j, KIND)
             # Every strip works a position out in the same way, so exactly one takes each pixel.
-            index, a = split(clamp(position, 0.5, last), CONTINUOUS)
+            index, a = split(clamp(place.position, 0.5, last), CONTINUOUS)
             piece = index - strip * PIECES
             mine = (piece >= 0) & (piece < PIECES) & (k < end)
             value = tl.load(line + (first + k) * SLICES, mask=mine, other=0.0)
             # Past a line's end the weight may be infinite, so it is dropped with the piece.
             sums = _add_moments(
-                sums, value, weight, a - 0.5, tl.where(mine, piece, -1), PIECES, TERMS
+                sums, value, place.weight, a - 0.5, tl.where(mine, piece, -1), PIECES, TERMS
             )
             sideways += 1
         line += length * SLICES
@@ -101,23 +103,26 @@ def _backproject_adjoint(
 
 def backproject_adjoint(images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
     count, shift = pieces.count, pieces.table_shift
+    lanes = lanes_for(len(images), scan)
     table = empty_table(images, scan, count * pieces.terms)
     groups, n_views, n_cells, _, slices = table.shape
     in_strip = max(1, min(count, _MOST_SUMS // pieces.terms))
     n_strips = triton.cdiv(n_cells * count, in_strip)
 
-    def strips() -> Floats:
-        return pixel_strips(scan, np.arange(n_strips + 1) * in_strip / count - shift)
+    def strips(views: Tensor) -> Tensor:
+        edges = torch.arange(n_strips + 1, dtype=views.dtype, device=views.device)
+        return pixel_strips(scan, views, edges * in_strip / count - shift)
 
     launch(
         _backproject_adjoint,
         RAY_BLOCKS,
         lambda block: groups * n_views * triton.cdiv(n_strips, block),
         scan.updates,
-        by_rows_and_columns(images),
+        by_rows_and_columns(images, lanes),
         table_views(scan, pieces, count, images),
-        upload(scan, ("strips", pieces.ensemble, count, in_strip), strips, images),
+        scan.from_views(("strips", pieces.ensemble, count, in_strip), strips, images),
         table,
+        lanes.view_stride,
         n_views,
         *scan.image_shape,
         n_strips,

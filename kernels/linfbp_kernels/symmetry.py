@@ -6,7 +6,8 @@ from typing import Any, NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
-from ..scan import ARC, Floats, Scan
+from .scan import Scan
+from .views import ARC, Floats, Views
 
 _TOLERANCE = 1e-14  # relative: a few roundings, so float64 results stay exact
 
@@ -24,15 +25,18 @@ class Motion(NamedTuple):
         image = image[:: self.row_sign, :: self.column_sign]
         return image.T if self.transposed else image
 
+    def _slopes(self, by_row: Floats, by_column: Floats) -> tuple[Floats, Floats]:
+        by_row, by_column = (by_column, by_row) if self.transposed else (by_row, by_column)
+        return by_row * self.row_sign, by_column * self.column_sign
+
     def move(self, views: Floats, n_bins: int) -> Floats:
-        moved = views.copy()
-        for pair in (slice(0, 2), slice(3, 5)):
-            slopes = views[:, pair][:, ::-1] if self.transposed else views[:, pair]
-            moved[:, pair] = slopes * (self.row_sign, self.column_sign)
+        view = Views.of(views)
+        across_i, across_j = self._slopes(view.across_i, view.across_j)
+        along_i, along_j = self._slopes(view.along_i, view.along_j)
+        view = view._replace(across_i=across_i, across_j=across_j, along_i=along_i, along_j=along_j)
         if self.backwards:
-            moved[:, :3] *= -1
-            moved[:, 6] = n_bins - 1 - moved[:, 6]
-        return moved
+            view = view.with_across_times(-1)._replace(origin=n_bins - 1 - view.origin)
+        return np.asarray(view.stacked())
 
 
 class Symmetry(NamedTuple):
@@ -46,8 +50,11 @@ def _partners(scan: Scan, motion: Motion) -> NDArray[np.intp]:
     """For each view, the view that is its moved copy, or -1."""
     # Each number is scaled by about how far it moves a position, in bins.
     reach = max(scan.image_shape) / 2
-    across = np.abs(scan.views[:, 7]).max() if scan.kind == ARC else 1.0
-    scale = np.append(np.outer([across, scan.n_bins], [reach, reach, 1]), [1, 1])
+    across = np.abs(Views.of(scan.views).scale).max() if scan.kind == ARC else 1.0
+    along = scan.n_bins
+    scale = np.array(
+        Views(across * reach, across * reach, across, along * reach, along * reach, along, 1, 1)
+    )
     have, want = scan.views * scale, motion.move(scan.views, scan.n_bins) * scale
     mix = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])  # irrational, so unlike views get unlike keys
     keys = (have * mix).sum(axis=1)
@@ -71,6 +78,10 @@ def _group(partners: NDArray[np.intp]) -> NDArray[np.intp]:
     return np.array(groups, np.intp)
 
 
+def no_symmetry(scan: Scan) -> Symmetry:
+    return Symmetry((Motion(False, False, 1, 1),), np.arange(scan.n_views, dtype=np.intp)[:, None])
+
+
 def find_symmetry(scan: Scan, mirrors: bool) -> Symmetry:
     """The 8, 4, 2 or 1 motions that fill their groups well. The first is the identity."""
     square = scan.image_shape[0] == scan.image_shape[1]
@@ -85,4 +96,4 @@ def find_symmetry(scan: Scan, mirrors: bool) -> Symmetry:
         groups = _group(partners[chosen])
         if len(chosen) == count and scan.n_views >= 0.75 * groups.size:
             return Symmetry(tuple(motions[k] for k in chosen), groups)
-    return Symmetry((motions[0],), np.arange(scan.n_views, dtype=np.intp)[:, None])
+    return no_symmetry(scan)

@@ -1,0 +1,72 @@
+"""Split a batch into groups of slices that share positions, and give each its threads."""
+
+from collections.abc import Callable, Hashable, Iterator
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import torch
+
+from ..pieces import Pieces
+from ..scan import Scan
+from ..symmetry import Symmetry, find_symmetry, no_symmetry
+from .threads import run_on_threads
+
+T = TypeVar("T")
+_UPDATES_PER_THREAD = 1 << 20  # waking a thread costs about as much as a third of this
+_MOST_LANES = 8
+
+
+class Group(NamedTuple):
+    items: slice
+    scan: Scan  # with this group's views as `views`
+    symmetry: Symmetry
+    threads: int = 1
+
+    @property
+    def size(self) -> int:
+        return int(self.items.stop - self.items.start)
+
+    def cached(self, key: Hashable, build: Callable[[], T]) -> T:
+        return self.scan.cached((key, self.size), build)
+
+
+def _geometries(scan: Scan, batch: int, pieces: Pieces) -> Iterator[Group]:
+    if scan.moved is None:
+        # A mirrored view would round a position on the edge of two pieces the other way.
+        mirrors = pieces.continuous
+        symmetry = scan.cached(("symmetry", mirrors), lambda: find_symmetry(scan, mirrors))
+        yield Group(slice(0, batch), scan, symmetry)
+        return
+    # Moved views are not searched for symmetry, so that their values never choose a kernel.
+    size = batch // len(scan.moved)
+    for k, views in enumerate(scan.moved.numpy()):
+        own = replace(scan, views=views, moved=None, _kept={})
+        yield Group(slice(k * size, (k + 1) * size), own, no_symmetry(scan))
+
+
+def _in_lanes(whole: Group) -> Iterator[Group]:
+    """Parts that fill 8, 4, 2 or 1 lanes."""
+    start, size = whole.items.start, _MOST_LANES // len(whole.symmetry.motions)
+    while start < whole.items.stop:
+        while size > whole.items.stop - start:
+            size //= 2
+        yield whole._replace(items=slice(start, start + size))
+        start += size
+
+
+def over_batch(scan: Scan, batch: int, pieces: Pieces, run: Callable[[Group], None]) -> None:
+    available = torch.get_num_threads()
+    groups = (part for whole in _geometries(scan, batch, pieces) for part in _in_lanes(whole))
+    small = list(groups) if scan.updates < 4 * _UPDATES_PER_THREAD else []
+    if len(small) >= available > 1:
+        remaining = iter(small)
+
+        def take_groups() -> None:
+            for group in remaining:
+                run(group)
+
+        run_on_threads(available, take_groups)
+        return
+    for group in small or groups:
+        useful = scan.updates * group.size // _UPDATES_PER_THREAD
+        run(group._replace(threads=max(1, min(available, useful))))

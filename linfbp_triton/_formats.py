@@ -1,0 +1,13 @@
+"""The version that every stored format carries."""
+
+from typing import Any
+
+FORMAT_VERSION = 1
+
+
+def check_version(what: object, version: Any) -> None:
+    if version != FORMAT_VERSION:
+        raise ValueError(
+            f"{what} has format version {version!r}, and this release reads version "
+            f"{FORMAT_VERSION}; upgrade linfbp_triton"
+        )

@@ -1,0 +1,18 @@
+"""All that the library knows of a scan. `describe(geom)` hands it out."""
+
+from dataclasses import dataclass
+
+from linfbp_kernels.scan import Scan
+
+from .coverage import Coverage
+from .frames import Frames
+
+
+@dataclass(frozen=True, eq=False)
+class Description:
+    kind: int  # PARALLEL, FLAT or ARC
+    n_views: int
+    frames: Frames  # where the source and the detector are in each view
+    coverage: Coverage  # the directions that the views cover
+    scan: Scan  # the kernels' form, and the store of what is worked out once
+    spec: str  # the whole geometry as text, which ops and files take

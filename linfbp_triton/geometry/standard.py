@@ -1,0 +1,18 @@
+"""The paper's scanner."""
+
+from .. import _checks
+from .beams import FanBeam
+
+
+def standard_geometry(views: int = 290, size: int = 512) -> FanBeam:
+    """The paper's clinical scanner, in mm. A smaller `size` coarsens pixels and bins alike."""
+    coarser = 512 / _checks.integer("size", size)
+    return FanBeam(
+        image_shape=(size, size),
+        pixel_size=0.6641 * coarser,
+        angles=views,
+        n_bins=round(736 / coarser),
+        bin_width=1.3696 * coarser,
+        source_to_origin=595.0,
+        source_to_detector=1085.6,
+    )

@@ -1,0 +1,91 @@
+"""What the registered ops do: flatten the batch, run a backend, and restore the shape.
+
+`vectors` has as many batch dimensions as `x`, each of its size or of size 1.
+"""
+
+import torch
+from torch import Tensor
+
+from .. import reference
+from . import backends
+from .moved import Moved, gradient_for_vectors, move
+from .operators import Call, Operator, Options
+
+
+def batch_shape(
+    operator: Operator, x: Tensor, vectors: Tensor | None, options: Options
+) -> torch.Size:
+    """The kernels trust shapes, so they are checked here, whoever calls the op."""
+    source = operator.source(options.geom, options.channels)
+    if x.shape[-len(source) :] != source:
+        raise ValueError(
+            f"{operator.name} needs a shape that ends in {source}, got {tuple(x.shape)}"
+        )
+    batch = x.shape[: -len(source)]
+    if vectors is None:
+        return batch
+    fits = vectors.ndim == len(batch) + 2 and vectors.shape[-2:] == (options.geom.n_views, 6)
+    if not fits or vectors.device != x.device:
+        raise ValueError(
+            f"{operator.name} needs vectors on {x.device} that expand to "
+            f"{(*batch, options.geom.n_views, 6)}, got {tuple(vectors.shape)} on {vectors.device}"
+        )
+    return batch
+
+
+def _items(x: Tensor, batch: torch.Size, dtype: torch.dtype) -> Tensor:
+    return x.detach().to(dtype).reshape(-1, *x.shape[len(batch) :]).contiguous()
+
+
+def _working_dtype(x: Tensor) -> torch.dtype:
+    return torch.float64 if x.dtype == torch.float64 else torch.float32
+
+
+def _run(operator: Operator, x: Tensor, call: Call) -> Tensor:
+    backend = backends.choose_backend(call.options.backend, x.device)
+    kernel = {"cpu": operator.cpu, "triton": operator.triton}.get(backend)
+    return operator.reference(x, call.setup) if kernel is None else kernel(x, call)
+
+
+def compute(operator: Operator, x: Tensor, vectors: Tensor | None, options: Options) -> Tensor:
+    geom, batch = options.geom, batch_shape(operator, x, vectors, options)
+    shape = (*batch, *operator.target(geom, options.channels))
+    if x.numel() == 0:
+        return x.new_zeros(shape)
+    moved = None if vectors is None else move(geom, vectors, batch)
+    call = Call(options, x.dtype == torch.float64, moved)
+    result = _run(operator, _items(x, batch, _working_dtype(x)), call)
+    result = result if moved is None else moved.spoil(result)
+    # Detached, since autograd forbids writing in place to a view that an op returns.
+    return result.view(shape).to(x.dtype).detach()
+
+
+def _differentiate(
+    operator: Operator, x: Tensor, y: Tensor, moved: Moved, options: Options
+) -> Tensor:
+    call = Call(options, x.dtype == torch.float64, moved)
+    backend = backends.choose_backend(options.backend, x.device)
+    kernel = {"cpu": operator.cpu_gradient, "triton": operator.triton_gradient}.get(backend)
+    if kernel is None:
+        return reference.vectors_gradient(operator.reference, x, y, call.setup)
+    return gradient_for_vectors(options.geom, moved, kernel(x, y, call))
+
+
+def compute_gradient(
+    operator: Operator, x: Tensor, y: Tensor, vectors: Tensor, options: Options
+) -> Tensor:
+    """Of ⟨y, A(vectors) x⟩ for `vectors`, where A is not a transpose."""
+    batch = batch_shape(operator, x, vectors, options)
+    if batch_shape(operator.transpose, y, vectors, options) != batch or y.device != x.device:
+        raise ValueError(f"x and y need one batch and device, got {x.shape} and {y.shape}")
+    if x.numel() == 0:
+        return vectors.new_zeros(vectors.shape)
+    dtype = _working_dtype(x)
+    # An op runs below autograd. This turns it back on, for the way from the kernels' form.
+    with torch.inference_mode(False), torch.enable_grad():
+        moved = move(options.geom, vectors, batch)
+        x, y = _items(x, batch, dtype), _items(y, batch, dtype)
+        gradient = moved.spoil(_differentiate(operator, x, y, moved, options).contiguous())
+    if len(gradient) > 1:
+        gradient = gradient.view(*batch, -1, 6).sum_to_size(vectors.shape)
+    return gradient.view(vectors.shape).to(vectors.dtype).detach()

@@ -1,0 +1,110 @@
+"""The operators as `torch.ops.linfbp.*`, so that compilers and exporters can see them.
+
+Exported programs store these schemas. An argument may be added at the end, with a default.
+"""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import Any
+
+import torch
+from torch import Tensor
+
+from .compute import batch_shape, compute, compute_gradient
+from .operators import PAIRS, Operator, Options
+
+LIBRARY = torch.library.Library("linfbp", "DEF")
+_OPTIONS = "str geometry, str basis, SymInt channels, bool ensemble, str backend"
+SECOND_DERIVATIVE = (
+    "the gradient with respect to vectors cannot be differentiated again; use first-order methods, "
+    "or detach it"
+)
+
+
+def define(name: str, schema: str, implementation: Callable[..., Tensor], fake: Any) -> Any:
+    LIBRARY.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+    LIBRARY.impl(name, implementation, "CompositeExplicitAutograd")
+    torch.library.register_fake(f"linfbp::{name}", fake, lib=LIBRARY)
+    return getattr(torch.ops.linfbp, name).default
+
+
+def _split(arguments: Sequence[Any]) -> tuple[Tensor | None, Options]:
+    """An op's arguments after x. The dispatcher leaves out a last one that has its default."""
+    count = len(Options._fields)
+    return arguments[count] if len(arguments) > count else None, Options(*arguments[:count])
+
+
+def _real(operator: Operator, x: Tensor, *arguments: Any) -> Tensor:
+    return compute(operator, x, *_split(arguments))
+
+
+def _fake(operator: Operator, x: Tensor, *arguments: Any) -> Tensor:
+    vectors, options = _split(arguments)
+    batch = batch_shape(operator, x, vectors, options)
+    return x.new_empty(*batch, *operator.target(options.geom, options.channels))
+
+
+def _real_gradient(operator: Operator, x: Tensor, y: Tensor, vectors: Tensor, *rest: Any) -> Tensor:
+    return compute_gradient(operator, x, y, vectors, Options(*rest))
+
+
+def _fake_gradient(x: Tensor, y: Tensor, vectors: Tensor, *_: Any) -> Tensor:
+    return vectors.new_empty(vectors.shape)
+
+
+def call_op(operator: Operator, x: Tensor, vectors: Tensor | None, options: Options) -> Tensor:
+    result: Tensor = _OPS[operator.name](x, *options, vectors)
+    return result
+
+
+def call_gradient_op(
+    operator: Operator, x: Tensor, y: Tensor, vectors: Tensor, options: Options
+) -> Tensor:
+    """The gradient of ⟨y, A(vectors) x⟩. One op serves an operator and its transpose."""
+    if operator.is_transpose:
+        operator, x, y = operator.transpose, y, x
+    result: Tensor = _GRADIENT_OPS[operator.name](x, y, vectors, *options)
+    return result
+
+
+def _remember(ctx: Any, inputs: tuple[Any, ...], output: Tensor) -> None:
+    vectors, ctx.options = _split(inputs[1:])
+    ctx.save_for_backward(
+        inputs[0] if vectors is not None and vectors.requires_grad else None, vectors
+    )
+
+
+def _backward(operator: Operator, ctx: Any, grad: Tensor) -> tuple[Tensor | None, ...]:
+    """The ops' own rule serves exported graphs. All other calls go through autograd.py."""
+    x, vectors = ctx.saved_tensors
+    by_x = (
+        call_op(operator.transpose, grad, vectors, ctx.options) if ctx.needs_input_grad[0] else None
+    )
+    by_vectors = None if x is None else call_gradient_op(operator, x, grad, vectors, ctx.options)
+    return (by_x, *[None] * len(ctx.options), by_vectors)[: len(ctx.needs_input_grad)]
+
+
+def refuse_second_derivative(*_: Any) -> Any:
+    raise NotImplementedError(SECOND_DERIVATIVE)
+
+
+def _define_operator(operator: Operator) -> Any:
+    schema = f"(Tensor x, {_OPTIONS}, Tensor? vectors=None) -> Tensor"
+    op = define(operator.name, schema, partial(_real, operator), partial(_fake, operator))
+    torch.library.register_autograd(
+        op, partial(_backward, operator), setup_context=_remember, lib=LIBRARY
+    )
+    return op
+
+
+def _define_gradient(operator: Operator) -> Any:
+    schema = f"(Tensor x, Tensor y, Tensor vectors, {_OPTIONS}) -> Tensor"
+    op = define(
+        f"{operator.name}_gradient", schema, partial(_real_gradient, operator), _fake_gradient
+    )
+    torch.library.register_autograd(op, refuse_second_derivative, lib=LIBRARY)
+    return op
+
+
+_OPS = {operator.name: _define_operator(operator) for pair in PAIRS for operator in pair}
+_GRADIENT_OPS = {operator.name: _define_gradient(operator) for operator, _ in PAIRS}

@@ -1,0 +1,61 @@
+"""From `vectors` to the kernels' form and, for a gradient, back. It all stays on the device."""
+
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from linfbp_kernels.views import Array
+
+from ..geometry.base import Geometry, describe
+from ..geometry.frames import (
+    Frames,
+    exact_dtype,
+    frames_from_vectors,
+    is_bounded,
+    kernel_views,
+    sees_image,
+    vectors_from_frames,
+)
+
+
+class Moved(NamedTuple):
+    """One geometry for the whole batch, or one for each item.
+
+    An error for one that is not finite, or cannot see the image, would have to wait for the device.
+    So the scan's own views stand in for it, and its results become NaN.
+    """
+
+    vectors: Tensor  # (geometries, views, 6)
+    views: Tensor  # (geometries, views, 8)
+    unusable: Tensor  # (geometries,)
+
+    def spoil(self, items: Tensor) -> Tensor:
+        return items.masked_fill_(self.unusable.view(-1, *[1] * (items.ndim - 1)), torch.nan)
+
+
+def _kernel_form(vectors: Tensor, geom: Geometry) -> tuple[Frames, Array]:
+    kind = describe(geom).kind
+    frames = frames_from_vectors(vectors, kind)
+    return frames, kernel_views(frames, kind, geom.pixel_size, geom.image_center, geom.n_bins)
+
+
+def move(geom: Geometry, vectors: Tensor, batch: torch.Size) -> Moved:
+    if vectors.shape[:-2].numel() > 1:
+        vectors = vectors.expand(*batch, -1, -1)
+    vectors = vectors.detach().to(exact_dtype(vectors.device)).reshape(-1, geom.n_views, 6)
+    frames, views = _kernel_form(vectors, geom)
+    usable = (sees_image(frames, views, geom.image_shape) & is_bounded(views)).all(-1)[
+        :, None, None
+    ]
+    own, like = describe(geom), (vectors.dtype, vectors.device)
+    own_vectors = own.scan.on_device("own vectors", lambda: vectors_from_frames(own.frames), *like)
+    own_views = own.scan.on_device("own views", lambda: own.scan.views, *like)
+    return Moved(
+        vectors.where(usable, own_vectors), views.where(usable, own_views), ~usable.flatten()
+    )
+
+
+def gradient_for_vectors(geom: Geometry, moved: Moved, by_views: Tensor) -> Tensor:
+    vectors = moved.vectors.clone().requires_grad_()
+    return torch.autograd.grad(_kernel_form(vectors, geom)[1], vectors, by_views.to(vectors))[0]

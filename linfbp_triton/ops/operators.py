@@ -1,0 +1,153 @@
+"""The linear operators, each as one record, and the call that runs one on a backend.
+
+The others are transposes of three: `backproject`, `backproject_views` and `project`.
+"""
+
+from collections.abc import Callable
+from dataclasses import dataclass, replace
+from typing import NamedTuple
+
+from torch import Tensor
+
+from linfbp_kernels.pieces import Pieces
+from linfbp_kernels.scan import Scan
+
+from .. import reference
+from ..bases import basis_from_spec, kernel_pieces
+from ..geometry.base import Geometry, describe, from_spec
+from .backends import cpu, gpu
+from .moved import Moved
+
+
+class Options(NamedTuple):
+    """What an op takes besides tensors. As text, a captured graph needs no object to stay alive."""
+
+    geometry: str
+    basis: str
+    channels: int
+    ensemble: bool
+    backend: str
+
+    @property
+    def geom(self) -> Geometry:
+        return from_spec(self.geometry)
+
+
+class Call(NamedTuple):
+    """One call's options, in the forms that the implementations take."""
+
+    options: Options
+    double: bool  # whether the data are float64
+    moved: Moved | None = None
+
+    @property
+    def scan(self) -> Scan:
+        scan = describe(self.options.geom).scan
+        return scan if self.moved is None else replace(scan, moved=self.moved.views)
+
+    @property
+    def pieces(self) -> Pieces:
+        options = self.options
+        return kernel_pieces(options.basis, options.channels, options.ensemble, self.double)
+
+    @property
+    def setup(self) -> reference.Setup:
+        options, vectors = self.options, None if self.moved is None else self.moved.vectors
+        basis = basis_from_spec(options.basis, options.channels) if options.basis else None
+        return reference.Setup(options.geom, vectors, basis, options.ensemble)
+
+
+Space = Callable[[Geometry, int], tuple[int, ...]]  # one item's shape, given the channels
+
+
+def coeffs(geom: Geometry, channels: int) -> tuple[int, ...]:
+    return channels, *geom.sinogram_shape
+
+
+def sinogram(geom: Geometry, _: int) -> tuple[int, ...]:
+    return geom.sinogram_shape
+
+
+def image(geom: Geometry, _: int) -> tuple[int, ...]:
+    return geom.image_shape
+
+
+def image_of_each_view(geom: Geometry, _: int) -> tuple[int, ...]:
+    return geom.n_views, *geom.image_shape
+
+
+Implementation = Callable[[Tensor, Call], Tensor]
+# Of ⟨y, A x⟩ for `Moved.views`, given x and y.
+KernelGradient = Callable[[Tensor, Tensor, Call], Tensor]
+
+
+@dataclass(frozen=True)
+class Operator:
+    """Implementations take a contiguous float32 or float64 tensor with one batch dimension."""
+
+    name: str  # in torch.ops.linfbp
+    source: Space
+    target: Space
+    reference: Callable[[Tensor, reference.Setup], Tensor]
+    cpu: Implementation | None = None
+    triton: Implementation | None = None
+    # A transpose has none of its own, as ⟨y, Aᵀ x⟩ is ⟨x, A y⟩.
+    cpu_gradient: KernelGradient | None = None
+    triton_gradient: KernelGradient | None = None
+
+    @property
+    def is_transpose(self) -> bool:
+        return any(self is second for _, second in PAIRS)
+
+    @property
+    def transpose(self) -> "Operator":
+        return next(a if self is b else b for a, b in PAIRS if self is a or self is b)
+
+
+BACKPROJECT = Operator(
+    "backproject",
+    coeffs,
+    image,
+    reference=reference.backproject,
+    cpu=lambda x, call: cpu().backproject(x, call.scan, call.pieces),
+    triton=lambda x, call: gpu().backproject(x, call.scan, call.pieces),
+    cpu_gradient=lambda x, y, call: cpu().backproject_gradient(x, y, call.scan, call.pieces),
+    triton_gradient=lambda x, y, call: gpu().backproject_gradient(x, y, call.scan, call.pieces),
+)
+BACKPROJECT_ADJOINT = Operator(
+    "backproject_adjoint",
+    image,
+    coeffs,
+    reference=reference.backproject_adjoint,
+    cpu=lambda x, call: cpu().backproject_adjoint(x, call.scan, call.pieces),
+    triton=lambda x, call: gpu().backproject_adjoint(x, call.scan, call.pieces),
+)
+PROJECT = Operator(
+    "project",
+    image,
+    sinogram,
+    reference=reference.project,
+    cpu=lambda x, call: cpu().project(x, call.scan),
+    triton=lambda x, call: gpu().project(x, call.scan),
+    cpu_gradient=lambda x, y, call: cpu().project_gradient(x, y, call.scan),
+    triton_gradient=lambda x, y, call: gpu().project_gradient(x, y, call.scan),
+)
+PROJECT_ADJOINT = Operator(
+    "project_adjoint",
+    sinogram,
+    image,
+    reference=reference.project_adjoint,
+    cpu=lambda x, call: cpu().project_adjoint(x, call.scan),
+    triton=lambda x, call: gpu().project_adjoint(x, call.scan),
+)
+BACKPROJECT_VIEWS = Operator(
+    "backproject_views", coeffs, image_of_each_view, reference=reference.backproject_views
+)
+BACKPROJECT_VIEWS_ADJOINT = Operator(
+    "backproject_views_adjoint", image_of_each_view, coeffs, reference=reference.backproject_adjoint
+)
+PAIRS = (
+    (BACKPROJECT, BACKPROJECT_ADJOINT),
+    (PROJECT, PROJECT_ADJOINT),
+    (BACKPROJECT_VIEWS, BACKPROJECT_VIEWS_ADJOINT),
+)
