@@ -13,23 +13,31 @@ def gaussians(tau):
     return torch.stack([torch.exp(-((tau - centre) ** 2) * 4) for centre in (-0.5, 0.0, 0.5)])
 
 
+class Unfitted(lf.Basis):
+    n_functions = 3
+
+    def __call__(self, tau):
+        return gaussians(tau)
+
+
 @pytest.mark.parametrize("backend", KERNELS)
 def test_a_users_function_runs_within_its_stated_error(backend):
     geom, basis = tiny(), lf.CustomBasis(gaussians)
     tau = torch.rand(999, dtype=torch.float64) * 2 - 1
     assert (basis(tau) - gaussians(tau)).abs().max() <= basis.error * 1.01 + 1e-15 < 1e-6
     coeffs, image = torch.randn(1, 3, 3, 6), torch.randn(1, 7, 5)
+    setup = reference.Setup(geom, None, Unfitted(), ensemble=True)
     assert (
         error(
             on(backend, lf.backproject, coeffs, geom, basis),
-            reference.backproject(coeffs, geom, gaussians, True),
+            reference.backproject(coeffs, setup),
         )
         < 1e-5
     )
     assert (
         error(
             on(backend, lf.backproject_adjoint, image, geom, basis),
-            reference.backproject_adjoint(image, geom, gaussians, True),
+            reference.backproject_adjoint(image, setup),
         )
         < 1e-5
     )
