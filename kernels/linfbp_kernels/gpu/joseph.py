@@ -16,7 +16,7 @@ from .positions import (
     centred,
     clamp,
     count_tiles,
-    load_several,
+    load_four,
     load_view,
     locate,
     pixel_tile,
@@ -110,7 +110,7 @@ def _project_adjoint(
         candidates = tl.minimum(2 * reach + 1, tl.cast(n_bins, i.dtype)).to(tl.int32)
         first = clamp(position - reach + 1, 0.0, (n_bins - candidates).to(i.dtype)).to(tl.int32)
         for k in range(candidates):
-            alpha, beta, gamma, step = load_several(rays + (first + k) * 4, 4)
+            alpha, beta, gamma, step = load_four(rays + (first + k) * 4)
             weight = 1 - tl.abs(alpha * i + beta * j + gamma)
             value = tl.load(line + ((first + k) * SLICES + lane), mask=weight > 0, other=0.0)
             total += value * (weight * step)

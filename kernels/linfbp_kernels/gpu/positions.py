@@ -79,17 +79,27 @@ def horner(series: constexpr, x: tensor) -> tensor:
 
 
 @triton.jit
-def load_several(first: tensor, COUNT: constexpr) -> tl.tuple:
-    values: tl.tuple = ()
-    for k in tl.static_range(COUNT):
-        values += (tl.load(first + k),)
+def load_four(first: tensor) -> tl.tuple:
+    """Four neighbouring numbers, from a 16-byte boundary. Floats are loaded two at a time."""
+    if first.dtype.element_ty == tl.float32:
+        pairs = first.to(tl.pointer_type(tl.uint64))
+        low, high = tl.load(pairs), tl.load(pairs + 1)
+        values = _as_float(low), _as_float(low >> 32), _as_float(high), _as_float(high >> 32)
+    else:
+        values = tl.load(first), tl.load(first + 1), tl.load(first + 2), tl.load(first + 3)
     return values
 
 
 @triton.jit
+def _as_float(bits: tensor) -> tensor:
+    return bits.to(tl.uint32).to(tl.float32, bitcast=True)
+
+
+@triton.jit
 def load_view(first: tensor) -> tl.tuple:
-    row = load_several(first, 8)
-    return Views(row[0], row[1], row[2], row[3], row[4], row[5], row[6], row[7])
+    across_i, across_j, across_0, along_i = load_four(first)
+    along_j, along_0, origin, scale = load_four(first + 4)
+    return Views(across_i, across_j, across_0, along_i, along_j, along_0, origin, scale)
 
 
 @triton.jit

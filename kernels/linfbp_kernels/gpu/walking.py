@@ -4,7 +4,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from .positions import load_several
+from .positions import load_four
 
 
 @triton.jit
@@ -19,7 +19,7 @@ def ray_block(n_views: int, n_rays: int, BLOCK: constexpr) -> tl.tuple:
 @triton.jit
 def load_rays(rays: tensor, view: tensor, ray: tensor, n_rays: int) -> tl.tuple:
     """The four numbers of each ray, from (views, rays, 4). Past the end, the last ray's."""
-    return load_several(rays + (view * n_rays + tl.minimum(ray, n_rays - 1)) * 4, 4)
+    return load_four(rays + (view * n_rays + tl.minimum(ray, n_rays - 1)) * 4)
 
 
 @triton.jit
