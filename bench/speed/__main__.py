@@ -1,0 +1,126 @@
+"""Time the public calls beside ASTRA's, in interleaved rounds, and write out/speed.md."""
+
+import argparse
+import ctypes
+import os
+import platform
+import re
+import statistics
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable, Hashable
+from functools import partial
+from pathlib import Path
+
+import torch
+
+from ..tables import markdown
+from .cases import CASES, Case, astra_call, our_call
+
+Call = Callable[[], object]
+_LEAST_SECONDS = 0.02  # a quicker call is repeated within its round
+_FIRST_CALL = """
+import time, torch, linfbp_triton as lf
+geom = lf.standard_geometry()
+coeffs = torch.ones(5, *geom.sinogram_shape, device="{}")
+start = time.perf_counter()
+lf.backproject(coeffs, geom).sum().item()
+print(time.perf_counter() - start)
+"""
+
+
+def first_calls(device: str) -> list[float]:
+    """Seconds in a new process: with empty caches, and then with what that left on disk."""
+    with tempfile.TemporaryDirectory() as cache:
+        environment = os.environ | {"NUMBA_CACHE_DIR": cache, "TRITON_CACHE_DIR": cache}
+        command = [sys.executable, "-c", _FIRST_CALL.format(device)]
+        return [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
+
+
+def _peak_bytes(call: Callable[[], object], device: str) -> int | None:
+    """What one warm call adds to the memory in use, its result included."""
+    if device == "cuda":
+        torch.cuda.reset_peak_memory_stats()
+        before = torch.cuda.memory_allocated()
+        call()
+        return torch.cuda.max_memory_allocated() - before
+    if platform.libc_ver()[0] != "glibc":
+        return None
+
+    def high_water() -> int:
+        return 1024 * int(re.findall(r"VmHWM:\s+(\d+)", Path("/proc/self/status").read_text())[0])
+
+    ctypes.CDLL(None).malloc_trim(0)
+    Path("/proc/self/clear_refs").write_text("5")  # resets this process's high-water mark
+    before = high_water()
+    call()
+    return high_water() - before
+
+
+def _on_threads(threads: int, call: Call) -> None:
+    before = torch.get_num_threads()
+    torch.set_num_threads(threads)
+    call()
+    torch.set_num_threads(before)
+
+
+def _seconds(call: Call, device: str) -> float:
+    start, calls = time.perf_counter(), 0
+    while not calls or time.perf_counter() - start < _LEAST_SECONDS:
+        call()
+        calls += 1
+        if device == "cuda":
+            torch.cuda.synchronize()
+    return (time.perf_counter() - start) / calls
+
+
+def _medians(calls: dict[Hashable, Call], device: str, rounds: int) -> dict[Hashable, float]:
+    """Every round times each call, so that a busy spell slows them all. The first only warms up."""
+    times = [
+        {key: _seconds(call, device) for key, call in calls.items()} for _ in range(1 + rounds)
+    ]
+    return {key: statistics.median(row[key] for row in times[1:]) for key in calls}
+
+
+def _report(device: str, rounds: int) -> str:
+    def prepared(case: Case) -> Call:
+        call = our_call(case, device)
+        return partial(_on_threads, case.threads, call) if case.threads else call
+
+    ours = {case: prepared(case) for case in CASES if device == "cpu" or not case.threads}
+    peers = {
+        peer: call for peer in sorted({c.peer for c in ours}) if (call := astra_call(peer, device))
+    }
+    medians, rows = _medians({**peers, **ours}, device, rounds), []
+    for case, call in ours.items():
+        seconds, peak = medians[case] / case.batch, _peak_bytes(call, device)
+        rows.append(
+            {
+                "Scan": case.geometry,
+                "Call": str(case),
+                "ms a slice": f"{1e3 * seconds:.3g}",
+                "Peak MB": "" if peak is None else f"{peak / 1e6:.0f}",
+                "Times ASTRA": f"{medians[case.peer] / seconds:.1f}" if peers else "",
+            }
+        )
+    lines = [
+        f"{device}, {torch.get_num_threads()} threads, medians of {rounds} rounds",
+        markdown(rows),
+    ]
+    for peer in peers:
+        direction = "forward" if peer.forward else "back"
+        lines.append(f"ASTRA {direction}, {peer.geometry}: {1e3 * medians[peer]:.4g} ms")
+    cold, cached = first_calls(device)
+    return "\n\n".join([*lines, f"First call: {cold:.1f} s, or {cached:.1f} s with cached kernels"])
+
+
+if __name__ == "__main__":
+    parser = argparse.ArgumentParser(description=__doc__)
+    parser.add_argument("--rounds", type=int, default=15)
+    devices, rounds = ["cpu"] + ["cuda"] * torch.cuda.is_available(), parser.parse_args().rounds
+    text = "\n\n".join(_report(device, rounds) for device in devices)
+    Path("out").mkdir(exist_ok=True)
+    Path("out/speed.md").write_text(text + "\n", encoding="utf-8")
+    print(text)
