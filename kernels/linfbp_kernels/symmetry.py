@@ -9,7 +9,10 @@ from numpy.typing import NDArray
 from .scan import Scan
 from .views import ARC, Floats, Views
 
-_TOLERANCE = 1e-14  # relative: a few roundings, so float64 results stay exact
+# Relative, and a few roundings of the data's own type. So float64 results stay exact, and for
+# float32 data an even scan may come as float32 angles.
+_TOLERANCES = {"float32": 6e-7, "float64": 1e-14}
+_CANDIDATES = 4  # views whose keys may be alike by chance
 
 
 class Motion(NamedTuple):
@@ -46,7 +49,7 @@ class Symmetry(NamedTuple):
     groups: NDArray[np.intp]
 
 
-def _partners(scan: Scan, motion: Motion) -> NDArray[np.intp]:
+def _partners(scan: Scan, motion: Motion, dtype: str) -> NDArray[np.intp]:
     """For each view, the view that is its moved copy, or -1."""
     # Each number is scaled by about how far it moves a position, in bins.
     reach = max(scan.image_shape) / 2
@@ -59,10 +62,11 @@ def _partners(scan: Scan, motion: Motion) -> NDArray[np.intp]:
     mix = np.sqrt([2, 3, 5, 7, 11, 13, 17, 19])  # irrational, so unlike views get unlike keys
     keys = (have * mix).sum(axis=1)
     order = np.argsort(keys)
-    tolerance = _TOLERANCE * np.abs(have).max()
+    tolerance = _TOLERANCES[dtype] * np.abs(have).max()
     place = np.searchsorted(keys[order], (want * mix).sum(axis=1) - tolerance * mix.sum())
-    nearest = order[np.minimum(place, len(order) - 1)]
-    return np.where(np.abs(have[nearest] - want).max(axis=1) <= tolerance, nearest, -1)
+    candidates = order[np.minimum(place[:, None] + np.arange(_CANDIDATES), len(order) - 1)]
+    alike = np.abs(have[candidates] - want[:, None]).max(axis=2) <= tolerance
+    return np.where(alike.any(axis=1), candidates[np.arange(len(order)), alike.argmax(axis=1)], -1)
 
 
 def _group(partners: NDArray[np.intp]) -> NDArray[np.intp]:
@@ -82,14 +86,14 @@ def no_symmetry(scan: Scan) -> Symmetry:
     return Symmetry((Motion(False, False, 1, 1),), np.arange(scan.n_views, dtype=np.intp)[:, None])
 
 
-def find_symmetry(scan: Scan, mirrors: bool) -> Symmetry:
+def find_symmetry(scan: Scan, mirrors: bool, dtype: str) -> Symmetry:
     """The 8, 4, 2 or 1 motions that fill their groups well. The first is the identity."""
     square = scan.image_shape[0] == scan.image_shape[1]
     choices = product(range(1 + mirrors), range(1 + square), (1, -1), (1, -1))
     motions = [
         Motion(bool(back), bool(swap), rows, columns) for back, swap, rows, columns in choices
     ]
-    partners = np.stack([_partners(scan, motion) for motion in motions])
+    partners = np.stack([_partners(scan, motion, dtype) for motion in motions])
     by_use = np.argsort(-(_group(partners) >= 0).sum(axis=0), kind="stable")
     for count in (8, 4, 2):
         chosen = by_use[:count]

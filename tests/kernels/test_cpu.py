@@ -1,5 +1,6 @@
 """What is particular to the CPU backend: threads, forks, caches and other processors."""
 
+import dataclasses
 import gc
 import platform
 import shutil
@@ -35,9 +36,19 @@ THREADED = fan(image_shape=(150, 150), pixel_size=0.4, angles=200)
     ],
 )
 def test_symmetries_are_found_and_hold_each_view_once(geom, copies):
-    motions, groups = find_symmetry(describe(geom).scan, mirrors=True)
+    motions, groups = find_symmetry(describe(geom).scan, mirrors=True, dtype="float64")
     assert len(motions) == copies
     assert sorted(groups[groups >= 0]) == list(range(geom.n_views))
+
+
+@pytest.mark.parametrize(("views", "copies"), [(290, 4), (1152, 8)])
+def test_float32_angles_are_even_for_float32_data_alone(views, copies):
+    angles = torch.linspace(0, 2 * np.pi, views + 1)[:-1]
+    geom = dataclasses.replace(lf.standard_geometry(), angles=angles)
+    for dtype, expected in (("float32", copies), ("float64", 1)):
+        assert len(find_symmetry(describe(geom).scan, True, dtype).motions) == expected
+    filtered = lf.filter_sinogram(lf.project(lf.chest_phantom(), geom), geom)
+    assert error(lf.backproject(filtered, geom), lf.backproject(filtered.double(), geom)) < 5e-5
 
 
 def every_operator(x):

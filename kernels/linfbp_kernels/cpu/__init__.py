@@ -35,7 +35,7 @@ def backproject(coeffs: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
         schedule = _backprojection(group, pieces, source.dtype.name)
         schedule.forward(source[group.items], images[group.items].ravel())
 
-    over_batch(scan, len(source), pieces, run)
+    over_batch(scan, source, pieces, run)
     return torch.from_numpy(images)
 
 
@@ -47,7 +47,7 @@ def backproject_adjoint(images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
         schedule = _backprojection(group, pieces, source.dtype.name)
         schedule.transposed(coeffs[group.items], source[group.items].ravel())
 
-    over_batch(scan, len(source), pieces, run)
+    over_batch(scan, source, pieces, run)
     return torch.from_numpy(coeffs)
 
 
@@ -65,7 +65,7 @@ def backproject_gradient(coeffs: Tensor, images: Tensor, scan: Scan, pieces: Pie
         schedule = _backprojection(group, pieces, x.dtype.name)
         parts[group.items.start] = schedule.line_gradients(x[group.items], y[group.items].ravel())
 
-    over_batch(scan, len(x), pieces, run)
+    over_batch(scan, x, pieces, run)
     # A plan counts positions in pieces.
     return torch.from_numpy(
         rescale_positions(_by_geometry(scan, parts), scan.kind, 0, pieces.count)
@@ -104,7 +104,7 @@ def project(images: Tensor, scan: Scan) -> Tensor:
         for schedule, lanes in _projection(group, source):
             schedule.forward(_as_coeffs(lanes), sinograms[group.items].ravel())
 
-    over_batch(scan, len(source), LINEAR_INTERPOLATION, run)
+    over_batch(scan, source, LINEAR_INTERPOLATION, run)
     return torch.from_numpy(sinograms)
 
 
@@ -120,7 +120,7 @@ def project_adjoint(sinograms: Tensor, scan: Scan) -> Tensor:
             for lane, part in zip(lanes, lines[:, 0], strict=True):
                 lane += part
 
-    over_batch(scan, len(source), LINEAR_INTERPOLATION, run)
+    over_batch(scan, source, LINEAR_INTERPOLATION, run)
     return torch.from_numpy(images)
 
 
@@ -133,7 +133,7 @@ def project_gradient(images: Tensor, sinograms: Tensor, scan: Scan) -> Tensor:
         for schedule, lanes in _projection(group, x):
             schedule.add_point_gradients(_as_coeffs(lanes), y[group.items].ravel(), sums)
 
-    over_batch(scan, len(x), LINEAR_INTERPOLATION, run)
+    over_batch(scan, x, LINEAR_INTERPOLATION, run)
     by_columns = rays_at(
         np.asarray(scan.moved), scan.kind, np.arange(float(scan.n_bins))
     ).by_columns

@@ -9,6 +9,7 @@ import torch
 from ..pieces import Pieces
 from ..scan import Scan
 from ..symmetry import Symmetry, find_symmetry, no_symmetry
+from ..views import Array
 from .threads import run_on_threads
 
 T = TypeVar("T")
@@ -30,11 +31,14 @@ class Group(NamedTuple):
         return self.scan.cached((key, self.size), build)
 
 
-def _geometries(scan: Scan, batch: int, pieces: Pieces) -> Iterator[Group]:
+def _geometries(scan: Scan, data: Array, pieces: Pieces) -> Iterator[Group]:
+    batch, dtype = len(data), data.dtype.name
     if scan.moved is None:
         # A mirrored view would round a position on the edge of two pieces the other way.
         mirrors = pieces.continuous
-        symmetry = scan.cached(("symmetry", mirrors), lambda: find_symmetry(scan, mirrors))
+        symmetry = scan.cached(
+            ("symmetry", mirrors, dtype), lambda: find_symmetry(scan, mirrors, dtype)
+        )
         yield Group(slice(0, batch), scan, symmetry)
         return
     # Moved views are not searched for symmetry, so that their values never choose a kernel.
@@ -54,9 +58,9 @@ def _in_lanes(whole: Group) -> Iterator[Group]:
         start += size
 
 
-def over_batch(scan: Scan, batch: int, pieces: Pieces, run: Callable[[Group], None]) -> None:
+def over_batch(scan: Scan, data: Array, pieces: Pieces, run: Callable[[Group], None]) -> None:
     available = torch.get_num_threads()
-    groups = (part for whole in _geometries(scan, batch, pieces) for part in _in_lanes(whole))
+    groups = (part for whole in _geometries(scan, data, pieces) for part in _in_lanes(whole))
     small = list(groups) if scan.updates < 4 * _UPDATES_PER_THREAD else []
     if len(small) >= available > 1:
         remaining = iter(small)
