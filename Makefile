@@ -1,31 +1,36 @@
-# Each target sets up .venv by itself. TORCH=torch takes the newest build instead.
+# Each target sets up .venv by itself. TORCH=torch takes the newest build instead, and
+# VENV=/path/to/yours TORCH=torch keeps the torch of an environment that you have.
 PYTHON ?= python3
 TORCH ?= torch==2.13.0
+# For a torch that brings no Triton, the one that torch 2.13.0 pins. Only Linux has any.
+TRITON ?= triton==3.7.1; sys_platform == 'linux'
 VENV ?= .venv
 BIN = $(VENV)/bin
+# A stamp for each choice of torch, so that another one is installed.
+STAMP = $(firstword $(shell echo "$(TORCH)" | cksum)).installed
 
 # Packages are installed without bytecode, which is quicker; let Python keep what it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
 .PHONY: demo test lint bench
 
-demo: $(VENV)/cli.installed
+demo: $(VENV)/cli.$(STAMP)
 	$(BIN)/linfbp demo --overwrite
 
-test: $(VENV)/dev.installed
+test: $(VENV)/dev.$(STAMP)
 	$(BIN)/pytest -n 2 --dist worksteal
 
-lint: $(VENV)/dev.installed
+lint: $(VENV)/dev.$(STAMP)
 	$(BIN)/ruff check .
 	$(BIN)/ruff format --check .
 	$(BIN)/mypy
 
-bench: $(VENV)/dev.installed
-	mkdir -p out
-	$(BIN)/pytest bench -q --benchmark-quiet --benchmark-json out/speed.json
-	$(BIN)/python -m bench.speed.report out/speed.json
+bench: $(VENV)/dev.$(STAMP)
+	$(BIN)/python -m bench.speed
 
-$(VENV)/%.installed: pyproject.toml
+$(VENV)/%.$(STAMP): pyproject.toml
 	test -x $(BIN)/python || $(PYTHON) -m venv $(VENV)
 	$(BIN)/pip install --no-compile "$(TORCH)" -e ".[$*]"
+	test $* != dev || $(BIN)/python -c "import triton" 2>/dev/null || $(BIN)/pip install --no-compile "$(TRITON)"
+	rm -f $(VENV)/$*.*.installed
 	touch $@

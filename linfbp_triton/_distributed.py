@@ -43,6 +43,12 @@ def local_device(name: str = "auto") -> torch.device:
     return device
 
 
+def _backend(device: torch.device) -> str:
+    """NCCL refuses two processes on one GPU."""
+    shared = int(os.environ.get("LOCAL_WORLD_SIZE", 1)) > torch.cuda.device_count()
+    return "cpu:gloo,cuda:nccl" if device.type == "cuda" and not shared else "gloo"
+
+
 @contextmanager
 def process_group(device: torch.device) -> Iterator[Group]:
     """Join torchrun's group, unless the caller already has."""
@@ -55,7 +61,7 @@ def process_group(device: torch.device) -> Iterator[Group]:
     if ours:
         if device.type == "cuda":
             torch.cuda.set_device(device)
-        dist.init_process_group("cpu:gloo,cuda:nccl" if device.type == "cuda" else "gloo")
+        dist.init_process_group(_backend(device))
     try:
         yield Group(dist.get_rank(), dist.get_world_size())
     finally:

@@ -1,3 +1,4 @@
+import importlib.util
 import os
 from pathlib import Path
 
@@ -5,7 +6,8 @@ import pytest
 import torch
 from hypothesis import settings
 
-if not torch.cuda.is_available():
+os.environ["NVIDIA_TF32_OVERRIDE"] = "0"  # convolutions must match the CPU's, in subprocesses too
+if not torch.cuda.is_available() and importlib.util.find_spec("triton"):
     os.environ["TRITON_INTERPRET"] = "1"
 
 settings.register_profile("seeded", derandomize=True, deadline=None, max_examples=25, database=None)

@@ -29,8 +29,7 @@ def test_a_users_function_runs_within_its_stated_error(backend):
     setup = reference.Setup(geom, None, Unfitted(), ensemble=True)
     assert (
         error(
-            on(backend, lf.backproject, coeffs, geom, basis),
-            reference.backproject(coeffs, setup),
+            on(backend, lf.backproject, coeffs, geom, basis), reference.backproject(coeffs, setup)
         )
         < 1e-5
     )

@@ -9,7 +9,7 @@ from .helpers import ROOT, python
 PAGES = [
     page
     for page in (ROOT / "README.md", *sorted(ROOT.glob("docs/*.md")))
-    if "```python" in page.read_text()
+    if "```python" in page.read_text(encoding="utf-8")
 ]
 
 
@@ -31,7 +31,9 @@ def test_calibration_recovers_an_offset_and_the_shifts_of_single_views(tmp_path)
 
 @pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
 def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
-    code = "\n".join(re.findall(r"```python\n(.*?)```", page.read_text(), re.DOTALL))
+    code = "\n".join(
+        re.findall(r"```python\n(.*?)```", page.read_text(encoding="utf-8"), re.DOTALL)
+    )
     if "import astra" in code:
         pytest.importorskip("astra", reason="needs the astra extra")
     monkeypatch.chdir(tmp_path)

@@ -1,10 +1,10 @@
 """`linfbp check`."""
 
+import importlib
 import os
 import platform
 from collections.abc import Callable, Iterator
 from functools import partial
-from importlib import metadata
 
 import torch
 from torch import Tensor
@@ -20,27 +20,38 @@ _TOLERANCE = 2e-4  # white noise in float32, whose steep slopes magnify a positi
 
 
 def _version(package: str) -> str:
+    """By the module's name: Triton's distribution has several, such as triton-rocm."""
     try:
-        return metadata.version(package)
-    except metadata.PackageNotFoundError:
+        return str(importlib.import_module(package).__version__)
+    except ImportError:
         return "not installed"
+
+
+def _why_no_gpu() -> str:
+    if torch.version.cuda is None and torch.version.hip is None:
+        return "this is a CPU build of torch"
+    try:
+        torch.cuda.init()
+    except (RuntimeError, AssertionError) as error:
+        built_for = (
+            f"CUDA {torch.version.cuda}" if torch.version.cuda else f"ROCm {torch.version.hip}"
+        )
+        return f"torch, built for {built_for}, says: {' '.join(str(error).split())}"
+    return "torch sees none"
 
 
 def _setups() -> Iterator[tuple[str, str, Geometry]]:
     """(backend, device, geometry): a size that each can do, with its reference, in seconds."""
     yield "cpu", "cpu", standard_geometry(74, 128)
-    if _version("triton") == "not installed":
-        print("triton: not checked, as it is not installed")
-    elif os.environ.get("TRITON_INTERPRET") == "1":
+    if os.environ.get("TRITON_INTERPRET") == "1":
         yield "triton", "cpu", standard_geometry(3, 8)
-    elif torch.cuda.is_available():
+    elif torch.cuda.is_available():  # without Triton, its checks fail and say so
         for index in range(torch.cuda.device_count()):
             print(f"cuda:{index} is {torch.cuda.get_device_name(index)}")
             yield "triton", f"cuda:{index}", standard_geometry()
     else:
-        print(
-            "triton: not checked, as there is no GPU; TRITON_INTERPRET=1 runs it slowly on the CPU"
-        )
+        print(f"\ntriton: not checked, as there is no GPU: {_why_no_gpu()}")
+        print("With Triton installed, TRITON_INTERPRET=1 runs it slowly on the CPU")
 
 
 @torch.enable_grad()

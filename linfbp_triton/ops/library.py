@@ -14,6 +14,9 @@ from .compute import batch_shape, compute, compute_gradient
 from .operators import PAIRS, Operator, Options
 
 LIBRARY = torch.library.Library("linfbp", "DEF")
+# The ops keep arrays with their geometry. A graph that Inductor captures by itself would take those
+# for its own, and could replay them after they are freed.
+_TAGS = torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe
 _OPTIONS = "str geometry, str basis, SymInt channels, bool ensemble, str backend"
 SECOND_DERIVATIVE = (
     "the gradient with respect to vectors cannot be differentiated again; use first-order methods, "
@@ -22,7 +25,7 @@ SECOND_DERIVATIVE = (
 
 
 def define(name: str, schema: str, implementation: Callable[..., Tensor], fake: Any) -> Any:
-    LIBRARY.define(name + schema, tags=(torch.Tag.pt2_compliant_tag,))
+    LIBRARY.define(name + schema, tags=_TAGS)
     LIBRARY.impl(name, implementation, "CompositeExplicitAutograd")
     torch.library.register_fake(f"linfbp::{name}", fake, lib=LIBRARY)
     return getattr(torch.ops.linfbp, name).default

@@ -12,6 +12,8 @@ import tifffile
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton import _distributed
+from linfbp_triton.cli import check
 from linfbp_triton.io.stacks import ImageStack
 
 from ..helpers import disc_sinogram, error, parallel, python
@@ -130,7 +132,7 @@ def test_a_failed_run_keeps_the_old_output(linfbp, monkeypatch):
     Path("out.npy").write_text("old")
     monkeypatch.setattr(ImageStack, "write", full_disk)
     assert "no space left" in linfbp(f"reconstruct a.npy out.npy {FLAGS} --overwrite", fails=True)
-    assert Path("out.npy").read_text() == "old"
+    assert Path("out.npy").read_text(encoding="utf-8") == "old"
     assert len(list(Path().iterdir())) == 2
 
 
@@ -162,7 +164,7 @@ def test_from_slices_to_a_checkpoint_a_table_and_a_picture(linfbp):
     assert "linfbp simulate" in linfbp("train slices other.safetensors", fails=True)
     linfbp("evaluate data.npz scores.csv --model model.safetensors")
     linfbp("reconstruct data.npz out.npy --model model.safetensors")
-    rows = list(csv.DictReader(Path("scores.csv").read_text().splitlines()))
+    rows = list(csv.DictReader(Path("scores.csv").read_text(encoding="utf-8").splitlines()))
     plain, learned = (
         [float(row["psnr"]) for row in rows if row["method"] == name] for name in ("FBP", "model")
     )
@@ -223,6 +225,25 @@ def test_check_passes_and_notices_a_wrong_kernel(linfbp, monkeypatch):
         "linfbp_kernels.cpu.project", lambda x, scan: torch.ones(1, scan.n_views, scan.n_bins)
     )
     linfbp("check", fails=True)
+
+
+def test_check_says_why_there_is_no_gpu(monkeypatch):
+    def old_driver():
+        raise RuntimeError("The NVIDIA driver on your system is too old")
+
+    monkeypatch.setattr(torch.version, "hip", None)
+    monkeypatch.setattr(torch.version, "cuda", None)
+    assert "CPU build" in check._why_no_gpu()
+    monkeypatch.setattr(torch.version, "cuda", "13.0")
+    monkeypatch.setattr(torch.cuda, "init", old_driver)
+    assert "CUDA 13.0, says: The NVIDIA driver on your system is too old" in check._why_no_gpu()
+
+
+@pytest.mark.parametrize(("gpus", "backend"), [(1, "gloo"), (2, "cpu:gloo,cuda:nccl")])
+def test_processes_that_share_a_gpu_do_without_nccl(monkeypatch, gpus, backend):
+    monkeypatch.setenv("LOCAL_WORLD_SIZE", "2")
+    monkeypatch.setattr(torch.cuda, "device_count", lambda: gpus)
+    assert _distributed._backend(torch.device("cuda")) == backend
 
 
 @pytest.mark.usefixtures("simulated")

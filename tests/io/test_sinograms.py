@@ -299,6 +299,6 @@ def test_lists_of_angles_as_people_save_them(text, encoding):
     ],
 )
 def test_an_ambiguous_list_of_angles_is_refused(text, message):
-    Path("a.txt").write_text(text)
+    Path("a.txt").write_text(text, encoding="utf-8")
     with pytest.raises(ValueError, match=message):
         read_degrees(Path("a.txt"))

@@ -13,7 +13,7 @@ from ..helpers import ROOT, parallel
 
 STORED = np.arange(48, dtype=np.int16).reshape(6, 8) * 30 + 24
 HU = torch.from_numpy(STORED - 1024.0).float()
-GEOMETRY = (ROOT / "examples/htc2022.toml").read_text()
+GEOMETRY = (ROOT / "examples/htc2022.toml").read_text(encoding="utf-8")
 
 
 def item(**attributes):

@@ -1,6 +1,7 @@
 """What is particular to Triton: real targets, host-side bounds, tuning and large offsets."""
 
 import json
+from types import SimpleNamespace
 
 import numpy as np
 import pytest
@@ -128,6 +129,17 @@ def test_several_programs_and_the_autotuner(monkeypatch):
     on("triton", lf.project, torch.ones(2, 7, 5), tiny())
     assert len(timed) == 10  # another size is not tuned again
     launch.autotuned.cache_clear()
+
+
+def test_a_missing_c_compiler_gets_one_clear_error(monkeypatch):
+    def no_compiler():
+        raise RuntimeError("Failed to find C compiler")
+
+    monkeypatch.setattr(
+        triton.runtime.driver, "_active", SimpleNamespace(get_current_target=no_compiler)
+    )
+    with pytest.raises(OSError, match=r"needs a C compiler.*headers.*Failed to find"):
+        launch.check_driver.__wrapped__()
 
 
 def test_only_a_geometrys_first_call_uploads(monkeypatch):

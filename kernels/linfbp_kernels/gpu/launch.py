@@ -1,6 +1,7 @@
 """Launch a kernel: on the tensor's device, with a tuned block size or in the interpreter."""
 
 import inspect
+import subprocess
 import threading
 from collections.abc import Callable
 from contextlib import nullcontext
@@ -25,6 +26,19 @@ _TUNED_UPDATES = 1 << 24
 _LAUNCHING = threading.Lock()  # the autotuner and the interpreter keep a launch's state in globals
 
 Blocks = tuple[tuple[int, int], ...]
+
+
+@cache
+def check_driver() -> None:
+    """Triton builds a small C module at its first use of a GPU."""
+    try:
+        triton.runtime.driver.active.get_current_target()
+    except (RuntimeError, OSError, subprocess.CalledProcessError) as error:
+        raise OSError(
+            "Triton cannot start on this GPU. Its first launch needs a C compiler (on the PATH, or "
+            "named by CC) and Python's headers, such as Debian's gcc and python3-dev. "
+            f"It reported: {error}"
+        ) from error
 
 
 def kernel(function: Callable[..., None]) -> Any:
@@ -58,6 +72,8 @@ def launch(
     **constants: Any,
 ) -> None:
     """`programs` maps BLOCK to the grid's size. It is 1-D, as other axes stop at 65,535."""
+    if arguments[0].is_cuda and not INTERPRETED:
+        check_driver()
     options = {**constants, "enable_fp_fusion": True}  # Triton's default differs between releases
     if not INTERPRETED and target_info.is_cuda():
         options["maxnreg"] = 255  # under any lower limit, or none, ptxas spills in some variant
