@@ -49,7 +49,8 @@ class _Views(NamedTuple):
 
 
 def _ordered_views(sinograms: Floats, geom: Geometry) -> _Views:
-    coverage = describe(geom).coverage
+    parts = describe(geom)
+    coverage = parts.coverage
     angles, joined = coverage.directions, ~coverage.hole_follows
     rows = np.zeros((len(sinograms), len(angles), geom.n_bins))
     np.add.at(rows.swapaxes(0, 1), coverage.direction_of_view, sinograms.swapaxes(0, 1))
@@ -72,7 +73,7 @@ def _ordered_views(sinograms: Floats, geom: Geometry) -> _Views:
     return _Views(
         np.r_[ends[0], angles, ends[1]],
         np.concatenate([outer[:, :1], rows, outer[:, 1:]], axis=1),
-        reach * (describe(geom).kind == PARALLEL),
+        reach * (parts.kind == PARALLEL),
         np.r_[True, joined[:-1], True].astype(float),
     )
 
@@ -89,13 +90,10 @@ def _mismatch(
     views: _Views, geom: Geometry, axis: float, offsets: Floats, most_views: int
 ) -> float:
     """From 0, if the rays at ±offsets from this axis agree, to 1 if they are unrelated."""
-    frames = describe(geom).frames
+    parts = describe(geom)
+    frames = parts.frames
     ratio = offsets * frames.bin_width[0] / frames.source_to_detector[0]
-    gamma = (
-        ratio
-        if describe(geom).kind == ARC
-        else np.arctan(ratio) * (describe(geom).kind != PARALLEL)
-    )
+    gamma = ratio if parts.kind == ARC else np.arctan(ratio) * (parts.kind != PARALLEL)
     # Pairs start early enough to return within the scan, which in a half turn is its very start.
     last = min(views.angles[0] + 2 * np.pi, views.angles[-1] - np.pi + 2 * gamma.max())
     count = np.clip(np.searchsorted(views.angles, last), 1, most_views)

@@ -80,10 +80,8 @@ def _bridge(rows: Tensor, missing: Tensor) -> Tensor:
     index = torch.arange(count, device=rows.device)
     before = torch.where(missing, -1, index).cummax(-1).values
     after = torch.where(missing, count, index).flip(-1).cummin(-1).values.flip(-1)
-    before, after = (
-        torch.where(before < 0, after, before),
-        torch.where(after < count, after, before),
-    )
+    before = torch.where(before < 0, after, before)
+    after = torch.where(after < count, after, before)
     known = rows.masked_fill(missing, 0)
     low, high = (known.gather(-1, ends.clamp(0, count - 1)) for ends in (before, after))
     return low + (high - low) * (index - before) / (after - before).clamp(min=1)
@@ -148,8 +146,7 @@ def look_like_intensities(values: Tensor) -> bool:
     """Whether (slices, views, bins) is never negative, and clearly brighter at an edge."""
     profile = values.nanmean((0, 1))
     rim = max(1, len(profile) // 20)
-    edge = torch.maximum(profile[:rim].nanmean(), profile[-rim:].nanmean())
-    dim_edge = torch.minimum(profile[:rim].nanmean(), profile[-rim:].nanmean())
+    dim_edge, edge = torch.stack([profile[:rim], profile[-rim:]]).nanmean(1).aminmax()
     # An offset detector's line integrals are high at one edge too, but zero at the other.
     return bool(
         not (values < 0).any() and edge > 1.02 * profile.nanmean() and dim_edge > 0.05 * edge

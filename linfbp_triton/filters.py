@@ -40,13 +40,14 @@ def filter_weights(geom: Geometry, _: None) -> Floats:
 
 @Constant
 def filter_response(geom: Geometry, window: str) -> Floats:
+    parts = describe(geom)
     # The band-limited ramp's spatial kernel. Sampling |f| itself would shift the image's mean.
     length = _padded_length(geom.n_bins)
     lag = np.minimum(np.arange(length), length - np.arange(length))
     kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
     kernel[0] = 0.25
-    if describe(geom).kind == ARC:
-        step = describe(geom).frames.bin_width[0] / describe(geom).frames.source_to_detector[0]
+    if parts.kind == ARC:
+        step = parts.frames.bin_width[0] / parts.frames.source_to_detector[0]
         kernel /= np.sinc(np.minimum(lag, geom.n_bins - 1) * step / np.pi) ** 2
     return np.asarray(
         np.fft.rfft(kernel).real * WINDOWS[window](np.linspace(0, 1, length // 2 + 1))

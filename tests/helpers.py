@@ -133,6 +133,7 @@ def astra_sinogram(astra, image, geom):
 
 def python(*arguments, cwd=ROOT, **environment):
     """Run Python and return what it prints. A variable given as None is removed."""
+    environment = {"OMP_NUM_THREADS": 1} | environment  # the other test worker needs its core
     merged = {
         key: str(value) for key, value in (os.environ | environment).items() if value is not None
     }

@@ -15,7 +15,7 @@ PAGES = [
 
 @pytest.mark.parametrize("name", ["iradonmap", "dicdnet", "iterative", "lbm"])
 def test_an_example_improves_on_fbp(name, tmp_path):
-    printed = python(ROOT / f"examples/{name}.py", cwd=tmp_path, OMP_NUM_THREADS=1)
+    printed = python(ROOT / f"examples/{name}.py", cwd=tmp_path)
     plain, *others = map(float, re.findall(r"([\d.]+) dB", printed))
     assert len(others) == 3
     assert min(others) > plain
@@ -23,7 +23,7 @@ def test_an_example_improves_on_fbp(name, tmp_path):
 
 def test_calibration_recovers_an_offset_and_the_shifts_of_single_views(tmp_path):
     small = "--size", 64, "--views", 60
-    printed = python(ROOT / "examples/calibrate.py", *small, cwd=tmp_path, OMP_NUM_THREADS=1)
+    printed = python(ROOT / "examples/calibrate.py", *small, cwd=tmp_path)
     offset, shifts = map(float, re.findall(r"off by ([\d.]+)", printed))
     assert offset < 0.05
     assert shifts < 0.1

@@ -14,6 +14,9 @@ from functools import partial
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton.geometry.base import describe
+from linfbp_triton.ops.library import call_gradient_op
+from linfbp_triton.ops.operators import BACKPROJECT, PROJECT, Options
 
 from ..tables import markdown
 from .offline import (
@@ -46,10 +49,15 @@ _STEP_MARKS = {
 }
 
 
-def _vectors_gradient(forward: Callable[..., torch.Tensor], geom: lf.Geometry) -> object:
-    vectors = geom.to_vectors().requires_grad_()
-    result = forward(vectors=vectors)
-    return torch.autograd.grad(result, vectors, result)
+def _gradient_call(
+    name: str, geom: lf.Geometry, basis: lf.Basis, batch: int, dtype: torch.dtype
+) -> Callable[[], object]:
+    """The gradient for `vectors` alone, without the forward pass that autograd would need."""
+    operator = BACKPROJECT if name == "backproject_gradient" else PROJECT
+    spaces = operator.source, operator.target
+    x, y = (torch.empty(batch, *space(geom, basis.n_functions), dtype=dtype) for space in spaces)
+    options = Options(describe(geom).spec, basis._spec, basis.n_functions, True, "triton")
+    return partial(call_gradient_op, operator, x, y, geom.to_vectors()[None], options)
 
 
 def operator_call(
@@ -59,10 +67,9 @@ def operator_call(
     batch: int,
     dtype: torch.dtype = torch.float32,
     ensemble: bool = True,
-) -> Callable[..., object]:
+) -> Callable[[], object]:
     if name.endswith("_gradient"):
-        forward = operator_call(name.removesuffix("_gradient"), geom, basis, batch, dtype, ensemble)
-        return partial(_vectors_gradient, forward, geom)
+        return _gradient_call(name, geom, basis, batch, dtype)
     shape = {
         "backproject": (basis.n_functions, *geom.sinogram_shape),
         "project_adjoint": geom.sinogram_shape,

@@ -98,13 +98,14 @@ def check() -> None:
     print(f"{torch.get_num_threads()} threads, {torch.backends.cpu.get_cpu_capability()}")
     failures = 0
     for backend, device, geom in _setups():
+        repeats = 1 if (backend, device) == ("triton", "cpu") else 3  # the interpreter is slow
         for batch in (1,) if device == "cpu" else (1, 4):
             print(
                 f"\n{backend} on {device}: batch {batch}, {geom.image_shape}, {geom.n_views} views"
             )
             for name, call, x in _calls(geom, device, batch):
                 try:
-                    result, milliseconds = timed(partial(call, x, backend=backend))
+                    result, milliseconds = timed(partial(call, x, backend=backend), repeats)
                     expected = call(x.double(), backend="reference")
                     error = float((result - expected).norm() / expected.norm())
                     outcome = f"error {error:.1e} {milliseconds:9.2f} ms"

@@ -157,11 +157,9 @@ class Geometry(_Described):
         raise NotImplementedError
 
     def __eq__(self, other: object) -> bool:
-        return (
-            describe(self).spec == describe(other).spec
-            if isinstance(other, Geometry)
-            else NotImplemented
-        )
+        if not isinstance(other, Geometry):
+            return NotImplemented
+        return describe(self).spec == describe(other).spec
 
     def __hash__(self) -> int:
         return hash(describe(self).spec)

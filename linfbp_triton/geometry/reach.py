@@ -42,8 +42,9 @@ class Reach(NamedTuple):
 
 
 def detector_reach(geom: Geometry) -> Reach:
-    frames = describe(geom).frames
-    ends = frames.ray_distances(describe(geom).kind, geom.n_bins, np.array([0.0, geom.n_bins - 1]))
+    parts = describe(geom)
+    frames = parts.frames
+    ends = frames.ray_distances(parts.kind, geom.n_bins, np.array([0.0, geom.n_bins - 1]))
     spacing = np.abs(frames.bin_width) * frames.source_to_origin / frames.source_to_detector
     return Reach(float(ends.min(1).max()), float(ends.max(1).min()), float(spacing.max()))
 
@@ -57,9 +58,8 @@ def is_offset_turn(geom: Geometry) -> bool:
 
 def _margins(geom: Geometry, radius: float) -> NDArray[np.intp]:
     """The bins to add at each end, so that every view sees this far from the axis."""
-    ends = describe(geom).frames.bins_at(
-        describe(geom).kind, geom.n_bins, np.array([-radius, radius])
-    )
+    parts = describe(geom)
+    ends = parts.frames.bins_at(parts.kind, geom.n_bins, np.array([-radius, radius]))
     missing = np.array([-ends.min(), ends.max() - (geom.n_bins - 1)])
     return np.asarray(np.ceil(missing - 1e-6).clip(0, MOST_BINS), np.intp)
 
@@ -97,9 +97,8 @@ def _wide_bins(geom: Geometry, widening: Widening) -> Floats:
 
 def _wide_distances(geom: Geometry, widening: Widening) -> Floats:
     """(views, wide bins), positive on the detector's long side."""
-    distances = describe(geom).frames.ray_distances(
-        describe(geom).kind, geom.n_bins, _wide_bins(geom, widening)
-    )
+    parts = describe(geom)
+    distances = parts.frames.ray_distances(parts.kind, geom.n_bins, _wide_bins(geom, widening))
     return distances * detector_reach(geom).long_side
 
 
@@ -127,21 +126,20 @@ class Borrowed(NamedTuple):
 
 def borrowed_rays(geom: Geometry, widening: Widening) -> Borrowed:
     """What an overlap of less than LEAST_OVERLAP bins lacks, from the views half a turn away."""
-    frames, reach, n_bins = describe(geom).frames, detector_reach(geom), geom.n_bins
+    parts = describe(geom)
+    frames, reach, n_bins = parts.frames, detector_reach(geom), geom.n_bins
     distances = _wide_distances(geom, widening)
     lacking = (distances < -reach.short - 1e-6 * reach.spacing) & (distances > -_overlap(reach))
     view, wide_bin = np.nonzero(lacking)
     distance = distances[lacking] * reach.long_side
-    gamma = frames.fan_angles(describe(geom).kind, n_bins, _wide_bins(geom, widening))[lacking]
+    gamma = frames.fan_angles(parts.kind, n_bins, _wide_bins(geom, widening))[lacking]
     returning = frames.angles[view] + np.pi - 2 * gamma
 
     sources: list[Any] = []
     shares: list[Any] = []
-    for opposite, share in describe(geom).coverage.views_around(returning):
+    for opposite, share in parts.coverage.views_around(returning):
         seen_from = Frames(*(values[opposite] for values in frames))
-        place = seen_from.bins_at(describe(geom).kind, n_bins, -distance[:, None])[:, 0].clip(
-            0, n_bins - 1
-        )
+        place = seen_from.bins_at(parts.kind, n_bins, -distance[:, None])[:, 0].clip(0, n_bins - 1)
         sources += [opposite * n_bins + np.floor(place), opposite * n_bins + np.ceil(place)]
         shares += [share * (1 - place % 1), share * (place % 1)]
     targets = view * distances.shape[1] + wide_bin

@@ -14,7 +14,8 @@ def _rise(distance: Floats, width: Floats) -> Floats:
 
 
 def _fan_angles(geom: Geometry) -> Floats:
-    return describe(geom).frames.fan_angles(describe(geom).kind, geom.n_bins)
+    parts = describe(geom)
+    return parts.frames.fan_angles(parts.kind, geom.n_bins)
 
 
 def one_row_if_alike(weights: Floats) -> Floats:
@@ -23,10 +24,11 @@ def one_row_if_alike(weights: Floats) -> Floats:
 
 def redundancy_weights(geom: Geometry) -> Floats:
     """Weights, broadcastable to (views, bins), that sum to one over the rays on each line."""
-    coverage = describe(geom).coverage
-    if describe(geom).kind == PARALLEL:
-        distinct = find_coverage(describe(geom).frames.angles, np.pi).view_weights
-        return (distinct / describe(geom).scan.view_weights)[:, None]
+    parts = describe(geom)
+    coverage = parts.coverage
+    if parts.kind == PARALLEL:
+        distinct = find_coverage(parts.frames.angles, np.pi).view_weights
+        return (distinct / parts.scan.view_weights)[:, None]
     if not coverage.holes:
         return np.full((1, 1), 0.5)
     # Parker's weights, widened to use the whole scan. Ray (θ, γ) returns as (θ + π - 2γ, -γ).
@@ -40,9 +42,10 @@ def redundancy_weights(geom: Geometry) -> Floats:
 
 def ray_weights(geom: Geometry) -> Floats:
     """(views, bins): all that multiplies the sinogram before a ramp of unit spacing."""
-    frames, coverage = describe(geom).frames, describe(geom).coverage
+    parts = describe(geom)
+    frames, coverage = parts.frames, parts.coverage
     weights = redundancy_weights(geom) / np.abs(frames.bin_width)[:, None]
-    if describe(geom).kind == PARALLEL:
+    if parts.kind == PARALLEL:
         return np.broadcast_to(weights, geom.sinogram_shape)
     # The source's speed across each ray: R cos γ on a circle, and more where the radius changes.
     radius = frames.orbit_radii
@@ -76,16 +79,15 @@ def _offset_warnings(geom: Geometry) -> list[str]:
 
 
 def coverage_warnings(geom: Geometry) -> list[str]:
+    parts = describe(geom)
     angles = getattr(geom, "angles", None)
     if angles is not None and look_like_degrees(angles):
         return [
             f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
             "they are read as radians"
         ]
-    parallel = describe(geom).kind == PARALLEL
-    coverage = (
-        find_coverage(describe(geom).frames.angles, np.pi) if parallel else describe(geom).coverage
-    )
+    parallel = parts.kind == PARALLEL
+    coverage = find_coverage(parts.frames.angles, np.pi) if parallel else parts.coverage
     if len(coverage.directions) == 1:
         return ["all views have one direction, which is too small a coverage for an exact image"]
     if coverage.holes > 1:

@@ -24,10 +24,11 @@ class Rows:
 
 
 def _wraps_mirrored(geom: Geometry) -> bool:
+    parts = describe(geom)
     return (
-        describe(geom).kind == PARALLEL
-        and describe(geom).coverage.holes == 1
-        and not find_coverage(describe(geom).frames.angles, np.pi).holes
+        parts.kind == PARALLEL
+        and parts.coverage.holes == 1
+        and not find_coverage(parts.frames.angles, np.pi).holes
     )
 
 
@@ -53,11 +54,12 @@ def subview_offsets(subviews: int) -> Floats:
 
 
 def direction_frames(geom: Geometry) -> Frames:
-    coverage = describe(geom).coverage
-    frames = Frames(*(coverage.mean(values) for values in describe(geom).frames))
-    ends = describe(geom).frames.detector_positions(geom.n_bins)[:, [0, -1]]
+    parts = describe(geom)
+    coverage = parts.coverage
+    frames = Frames(*(coverage.mean(values) for values in parts.frames))
+    ends = parts.frames.detector_positions(geom.n_bins)[:, [0, -1]]
     merged = frames.detector_positions(geom.n_bins)[coverage.direction_of_view][:, [0, -1]]
-    apart = np.abs((ends - merged) / describe(geom).frames.bin_width[:, None]).max()
+    apart = np.abs((ends - merged) / parts.frames.bin_width[:, None]).max()
     if apart > 0.1:
         raise ValueError(
             "sub-views average the views of one direction, so those must share a detector "

@@ -27,7 +27,7 @@ from .folders import is_pattern, named_files
 from .images import open_folder
 from .layouts import Layout, Part
 from .nexus import nexus_layout
-from .streaming import Frames
+from .streaming import FrameStack
 
 _SAMPLED_SLICES = 5
 _VALUES_A_BATCH = 1 << 22
@@ -35,9 +35,9 @@ _VALUES_A_BATCH = 1 << 22
 
 @dataclass
 class SinogramFile:
-    data: Frames
-    flats: Frames | float | None  # None if the values are line integrals already
-    darks: Frames | None
+    data: FrameStack
+    flats: FrameStack | float | None  # None if the values are line integrals already
+    darks: FrameStack | None
     layout: Layout
     looks_unconverted: bool = False
     _told: set[str] = field(default_factory=set)
@@ -68,8 +68,8 @@ class SinogramFile:
     def batches(self, slices: range, size: int) -> Iterator[Tensor]:
         """(slices, views, bins), all finite."""
 
-        def stream(source: Frames | float | None) -> Iterator[NDArray[np.float32]]:
-            if isinstance(source, Frames):
+        def stream(source: FrameStack | float | None) -> Iterator[NDArray[np.float32]]:
+            if isinstance(source, FrameStack):
                 return source.batches(slices, size)
             return repeat(np.full((1, self.data.shape[2]), source or 0, np.float32))
 
@@ -103,7 +103,7 @@ def _file_layout(path: Path, name: str | None, stack: ExitStack) -> Layout:
     return Layout(Part(choose_array(path, arrays, name)))
 
 
-def _data_frames(part: Part, axes: str | None) -> Frames:
+def _data_frames(part: Part, axes: str | None) -> FrameStack:
     shape = part.array.shape
     if len(shape) not in (2, 3):
         raise FileError(
@@ -116,10 +116,10 @@ def _data_frames(part: Part, axes: str | None) -> Frames:
         raise ValueError(
             f"for shape {shape}, axes must be an order of {usual!r}{first}, got {axes!r}"
         )
-    return Frames(part.array, axes, part.frames)
+    return FrameStack(part.array, axes, part.frames)
 
 
-def _field_frames(part: Part | None, data: Frames, follow_data: bool) -> Frames | None:
+def _field_frames(part: Part | None, data: FrameStack, follow_data: bool) -> FrameStack | None:
     """Flats or darks, in the first order of axes that gives them the shape of a projection."""
     if part is None:
         return None
@@ -127,7 +127,7 @@ def _field_frames(part: Part | None, data: Frames, follow_data: bool) -> Frames 
     stated = [] if follow_data or part.axes is None else [part.axes]
     stacked = [data.axes] * (part.axes is None) + ["v" + plane, data.axes]
     for axes in (*stated, *stacked, plane, "vsb", "vb", "b"):
-        frames = Frames(part.array, axes, part.frames)
+        frames = FrameStack(part.array, axes, part.frames)
         if len(axes) == len(part.array.shape) and frames.shape[::2] == data.shape[::2]:
             return frames
     wanted = tuple(n for axis, n in zip(data.axes, data.array.shape, strict=True) if axis != "v")

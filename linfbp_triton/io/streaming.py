@@ -27,7 +27,7 @@ def _runs(whole: range, length: int) -> list[range]:
 
 
 @dataclass(frozen=True)
-class Frames:
+class FrameStack:
     """An array whose `axes` are an order of (s)lices, (v)iews and (b)ins; s or v may be absent."""
 
     array: LazyArray
@@ -69,7 +69,7 @@ class Frames:
         row = (*[1] * (len(self.axes) - 1), self.array.shape[-1])
         return self._by_axis(self.array.chunks or row)
 
-    def _reordered(self, slices: range, path: Path) -> "Frames":
+    def _reordered(self, slices: range, path: Path) -> "FrameStack":
         """Copy these slices to a file in which each lies in one piece. Chunks are decoded once."""
         _, n_views, n_bins = self.shape
         dtype, shape = self.array.dtype, (len(slices), n_views, n_bins)
@@ -91,7 +91,7 @@ class Frames:
             np.memmap(path, dtype, "r+", shape=shape)[
                 tuple(map(_as_slice, (part, views, bins)))
             ] = slab
-        return Frames(mapped(path, dtype, 0, shape), "svb")
+        return FrameStack(mapped(path, dtype, 0, shape), "svb")
 
     def batches(self, slices: range, size: int) -> Iterator[NDArray[np.float32]]:
         if len(slices) <= size or self._chunk[0] <= _MOST_REREAD:

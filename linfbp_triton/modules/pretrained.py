@@ -42,6 +42,7 @@ def _trained_geometries() -> dict[str, Geometry]:
 
 
 def _differences(geom: Geometry, trained: Geometry) -> list[str]:
+    parts = describe(geom)
     found = [
         f"{what} {measure(geom):.2g} bins against {measure(trained):.2g}"
         for what, measure in (
@@ -52,9 +53,7 @@ def _differences(geom: Geometry, trained: Geometry) -> list[str]:
     ]
     if _steps(geom).std() > 0.2 * _steps(geom).mean():
         found.append("the angles are uneven")
-    if find_coverage(
-        describe(geom).frames.angles, np.pi if describe(geom).kind == PARALLEL else 2 * np.pi
-    ).holes:
+    if find_coverage(parts.frames.angles, np.pi if parts.kind == PARALLEL else 2 * np.pi).holes:
         found.append("the scan is not a full one")
     return found
 

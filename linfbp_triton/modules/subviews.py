@@ -32,9 +32,8 @@ def view_directions(geom: Geometry, _: None) -> NDArray[Any]:
 def view_shares(geom: Geometry, keep_redundancy: bool | None) -> Floats:
     """Each view's share in its direction's mean. A parallel beam's redundancy is taken out too:
     it jumps from view to view, and would be interpolated as if it were part of the object."""
-    shares = describe(geom).coverage.share(np.ones(len(describe(geom).coverage.directions)))[
-        :, None
-    ]
+    parts = describe(geom)
+    shares = parts.coverage.share(np.ones(len(parts.coverage.directions)))[:, None]
     return shares if keep_redundancy else shares / parallel_redundancy.array(geom, None)
 
 

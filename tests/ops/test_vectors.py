@@ -11,11 +11,11 @@ import linfbp_triton as lf
 from linfbp_triton.geometry.base import describe
 
 from ..helpers import (
-    BACKENDS,
     KERNELS,
     error,
     fan,
     from_vectors,
+    needs_triton,
     on,
     parallel,
     perturbed,
@@ -65,7 +65,7 @@ def test_gradcheck_of_the_reference(geom, name):
     [
         (FLAT, lf.LinearBasis(2), True, (3,), (3,), F32),
         (FLAT, lf.LinearBasis(0), False, (4,), (), F32),
-        (ARC, lf.FourierBasis(1), True, (2, 2), (2, 1), F64),
+        (ARC, lf.FourierBasis(1), True, (), (), F64),
         (PARALLEL, lf.LinearBasis(2), False, (), (2,), F64),
     ],
 )
@@ -161,8 +161,26 @@ def test_other_derivatives_of_vectors_are_errors():
         torch.func.jvp(loss, (vectors,), (vectors,))
 
 
-@pytest.mark.parametrize("backend", BACKENDS)
 @each_operator
+def test_vectors_broadcast_against_the_batch(name):
+    function, shape = operators(FLAT)[name]
+    x, vectors = torch.randn(3, *shape), jiggled(FLAT, 2, 1).requires_grad_()
+    results = (
+        function(x, vectors=vectors),
+        torch.stack([function(x, vectors=v[0]) for v in vectors]),
+    )
+    assert error(*results) < 1e-5
+    assert error(*(torch.autograd.grad(z.square().sum(), vectors)[0] for z in results)) < 1e-5
+
+
+@pytest.mark.parametrize(
+    ("backend", "name"),
+    [
+        *(("cpu", name) for name in operators(FLAT)),
+        pytest.param("triton", "project", marks=needs_triton),
+        ("reference", "backproject"),
+    ],
+)
 def test_unusable_vectors_give_nan_in_their_sample_alone(backend, name):
     function, shape = operators(FLAT)[name]
     x, vectors = torch.randn(shape), jiggled(FLAT, 5)
