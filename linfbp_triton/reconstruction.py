@@ -10,6 +10,7 @@ from . import _checks
 from .bases import SPLINE
 from .filters import convolve, filter_in_full_precision
 from .geometry.base import Geometry
+from .geometry.reach import find_widening
 from .geometry.redundancy import coverage_warnings
 from .ops.constants import derived
 from .ops.functional import result_dtype, run_operator
@@ -57,6 +58,8 @@ def fbp(
     if interpolation == "cubic":
         basis, coeffs = SPLINE, torch.cat([coeffs, _spline_curvature(coeffs)], -3)
     ensemble = interpolation != "nearest"
-    vectors, chosen = widen_vectors(vectors, geom, truncated), (basis, coeffs.shape[-3])
+    if vectors is not None:
+        vectors = widen_vectors(vectors, geom, derived(find_widening, geom, bool(truncated)))
+    chosen = basis, coeffs.shape[-3]
     image = run_operator(BACKPROJECT, coeffs, wide, vectors, backend, chosen, ensemble)
     return image.to(result_dtype(sinogram))

@@ -86,12 +86,11 @@ def widen_in_full_precision(
     return wide, widening.geom
 
 
-def widen_vectors(vectors: Tensor | None, geom: Geometry, truncated: bool) -> Tensor | None:
+def widen_vectors(vectors: Tensor, geom: Geometry, widening: Widening | None) -> Tensor:
     """The same views for the wider detector, whose centre may be another."""
-    widening = derived(find_widening, geom, bool(truncated))
-    if vectors is None or widening is None:
-        return vectors
     check_vectors(vectors, geom)
+    if widening is None:
+        return vectors
     shifted: Tensor = shifted_detector(vectors, (widening.after - widening.before) / 2)
     return shifted
 

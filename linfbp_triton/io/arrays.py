@@ -53,9 +53,11 @@ def _hdf5(path: Path, stack: ExitStack) -> Arrays:
 
 def _reversed_axes(array: LazyArray) -> LazyArray:
     """As MATLAB sees what it has stored in HDF5."""
-    stored = array.chunks or (*[1] * (len(array.shape) - 1), array.shape[-1])
     return replace(
-        array, shape=array.shape[::-1], read=lambda index: array[index[::-1]].T, chunks=stored[::-1]
+        array,
+        shape=array.shape[::-1],
+        read=lambda index: array[index[::-1]].T,
+        chunks=array.smallest_block[::-1],
     )
 
 

@@ -109,7 +109,7 @@ def _checked_chunks(path: Path, dataset: Any, depth: int = 0) -> tuple[int, ...]
 
 
 def lazy(path: Path, dataset: Any) -> LazyArray:
-    """What the data set depends on is checked only if it is read."""
+    """A missing codec or source is an error only once the data set is read."""
     chunks = cache(lambda: _checked_chunks(path, dataset))
 
     def read(index: Any) -> NDArray[Any]:

@@ -22,6 +22,10 @@ class LazyArray:
     # The smallest block that can be read, such as a compressed page. None if it is one row.
     chunks: tuple[int, ...] | None = None
 
+    @property
+    def smallest_block(self) -> tuple[int, ...]:
+        return self.chunks or (*[1] * (len(self.shape) - 1), self.shape[-1])
+
     def __getitem__(self, index: Any) -> NDArray[Any]:
         with reading(self.path):
             return np.asarray(

@@ -66,8 +66,7 @@ class FrameStack:
 
     @property
     def _chunk(self) -> tuple[int, int, int]:
-        row = (*[1] * (len(self.axes) - 1), self.array.shape[-1])
-        return self._by_axis(self.array.chunks or row)
+        return self._by_axis(self.array.smallest_block)
 
     def _reordered(self, slices: range, path: Path) -> "FrameStack":
         """Copy these slices to a file in which each lies in one piece. Chunks are decoded once."""

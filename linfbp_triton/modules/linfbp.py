@@ -10,20 +10,13 @@ from .. import _checks
 from ..bases import NAMED, Basis, FourierBasis, LinearBasis, basis_from_spec
 from ..filters import check_filter, filter_in_full_precision
 from ..geometry.base import Geometry, check_geometry
-from ..geometry.frames import shifted_detector
 from ..geometry.reach import Widening, find_widening
 from ..geometry.subviews import subview_geometry
 from ..ops.backends import BACKENDS
 from ..ops.constants import Constant, derived
-from ..ops.functional import (
-    backproject,
-    check_sinogram,
-    check_vectors,
-    in_full_precision,
-    result_dtype,
-)
+from ..ops.functional import backproject, check_sinogram, in_full_precision, result_dtype
 from ..reconstruction import warn_of_coverage
-from ..widening import widen_in_full_precision
+from ..widening import widen_in_full_precision, widen_vectors
 from .network import CoefficientNetwork
 from .subviews import interpolate_rows, parallel_redundancy, subview_vectors, to_rows
 
@@ -118,8 +111,7 @@ class LearnedBackprojection(nn.Module):
 
     def _moved(self, vectors: Tensor, detector: Widening) -> Tensor:
         """`vectors` for the views and the detector that are backprojected."""
-        check_vectors(vectors, self._geom)
-        vectors = shifted_detector(vectors, (detector.after - detector.before) / 2)
+        vectors = widen_vectors(vectors, self._geom, detector)
         return subview_vectors(vectors, detector.geom, self.subviews) if self._halo else vectors
 
     def _correction(self, rows: Tensor) -> Tensor:

@@ -18,10 +18,6 @@ LIBRARY = torch.library.Library("linfbp", "DEF")
 # for its own, and could replay them after they are freed.
 _TAGS = torch.Tag.pt2_compliant_tag, torch.Tag.cudagraph_unsafe
 _OPTIONS = "str geometry, str basis, SymInt channels, bool ensemble, str backend"
-SECOND_DERIVATIVE = (
-    "the gradient with respect to vectors cannot be differentiated again; use first-order methods, "
-    "or detach it"
-)
 
 
 def define(name: str, schema: str, implementation: Callable[..., Tensor], fake: Any) -> Any:
@@ -88,7 +84,10 @@ def _backward(operator: Operator, ctx: Any, grad: Tensor) -> tuple[Tensor | None
 
 
 def refuse_second_derivative(*_: Any) -> Any:
-    raise NotImplementedError(SECOND_DERIVATIVE)
+    raise NotImplementedError(
+        "the gradient with respect to vectors cannot be differentiated again; use first-order "
+        "methods, or detach it"
+    )
 
 
 def _define_operator(operator: Operator) -> Any:
