@@ -220,5 +220,4 @@ def kernel_pieces(spec: str, n_functions: int, ensemble: bool, double: bool) -> 
 
     most_terms, tolerance = (16, _FLOAT64_TOLERANCE) if double else (10, _FLOAT32_TOLERANCE)
     fit, _ = fit_pieces(sides, basis._piece_counts(), most_terms, tolerance)
-    family = spec if spec in NAMED else ""
-    return Pieces(fit.reshape(2, n_functions, *fit.shape[1:]), ensemble, family)
+    return Pieces(fit.reshape(2, n_functions, *fit.shape[1:]), ensemble)

@@ -95,7 +95,7 @@ def figures(launch: Launch) -> dict[str, object]:
         "Atomics": count(machine.everything, ATOMICS),
     }
     mark, a_step = _STEP_MARKS.get(launch.name, ("$", 1))
-    updates = count(machine.inner_loop, mark) / a_step * launch.options["SLICES"]
+    updates = count(machine.inner_loop, mark) / a_step * launch.options.get("LANES", 1)
     for column, pattern in (("Instructions", ""), ("Loads", LOADS), ("Special", SPECIAL)):
         row[column] = round(count(machine.inner_loop, pattern) / updates, 2) if updates else ""
     return row

@@ -17,14 +17,11 @@ EXTRA_CELLS = 3
 class Pieces:
     """With n + (p + 1/2 + x) / count = t, or t + 1/2 without the ensemble, and |x| <= 1/2,
 
-        f(t) = Σ matrix[side, channel, p, power] · coeffs[channel, n + side] · x^power
-
-    `family` names the built-in basis that this is, if any, for kernels that evaluate it directly.
+    f(t) = Σ matrix[side, channel, p, power] · coeffs[channel, n + side] · x^power
     """
 
     matrix: Floats
     ensemble: bool
-    family: str = ""
 
     @property
     def table_shift(self) -> float:

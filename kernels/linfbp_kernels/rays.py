@@ -44,6 +44,14 @@ def rays_at(views: Array, kind: int, positions: Array) -> Rays:
     return Rays(alpha / larger, beta / larger, (view.across_0 - ratio * view.along_0) / larger)
 
 
+def joseph_rays(scan: Scan, views: Array) -> tuple[Rays, Array]:
+    """The ray of every bin, and its length from one line of the image to the next."""
+    xp = library_of(views)
+    place = {"device": views.device} if xp is torch else {}
+    rays = rays_at(views, scan.kind, xp.arange(scan.n_bins, dtype=views.dtype, **place))
+    return rays, scan.pixel_size * xp.sqrt(rays.alpha**2 + rays.beta**2)
+
+
 class Crossings(NamedTuple):
     """A ray crosses line m, a row or a column counted from the middle, at intercept + slope m."""
 

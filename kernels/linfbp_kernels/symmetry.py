@@ -1,13 +1,15 @@
 """Find the views that are turned or mirrored copies of each other, and so share positions."""
 
+from collections.abc import Iterable
 from itertools import product
 from typing import Any, NamedTuple
 
 import numpy as np
 from numpy.typing import NDArray
 
+from .pieces import Pieces
 from .scan import Scan
-from .views import ARC, Floats, Views
+from .views import ARC, Array, Floats, Views
 
 # Relative, and a few roundings of the data's own type. So float64 results stay exact, and for
 # float32 data an even scan may come as float32 angles.
@@ -28,6 +30,11 @@ class Motion(NamedTuple):
         image = image[:: self.row_sign, :: self.column_sign]
         return image.T if self.transposed else image
 
+    @property
+    def inverse(self) -> "Motion":
+        swapped = self._replace(row_sign=self.column_sign, column_sign=self.row_sign)
+        return swapped if self.transposed else self
+
     def _slopes(self, by_row: Floats, by_column: Floats) -> tuple[Floats, Floats]:
         by_row, by_column = (by_column, by_row) if self.transposed else (by_row, by_column)
         return by_row * self.row_sign, by_column * self.column_sign
@@ -42,11 +49,61 @@ class Motion(NamedTuple):
         return np.asarray(view.stacked())
 
 
+class Layout(NamedTuple):
+    """Element (i, j) of a copy is element starts[i, copy] + j * steps[copy] of a flat plane.
+
+    A negative start leaves the row out.
+    """
+
+    starts: NDArray[np.intp]
+    steps: NDArray[np.intp]
+
+
+def _image_layout(motions: Iterable[Motion], shape: tuple[int, int]) -> Layout:
+    height, width = shape
+    starts, steps = [], []
+    for motion in motions:
+        down, right = motion.row_sign * width, motion.column_sign
+        corner = (down < 0) * (height - 1) * width + (right < 0) * (width - 1)
+        down, right = (right, down) if motion.transposed else (down, right)
+        starts.append(corner + down * np.arange(width if motion.transposed else height))
+        steps.append(right)
+    return Layout(np.stack(starts, 1), np.array(steps, np.intp))
+
+
 class Symmetry(NamedTuple):
     """Every view stands once in `groups`, (groups, motions). An empty place holds -1."""
 
     motions: tuple[Motion, ...]
     groups: NDArray[np.intp]
+
+    @property
+    def backwards(self) -> NDArray[np.intp]:
+        return np.array([motion.backwards for motion in self.motions], np.intp)
+
+    def leaders(self, views: Array) -> Array:
+        return views[..., self.groups[:, 0], :]
+
+    def in_image(self, shape: tuple[int, int], turned: bool = False) -> Layout:
+        """Of each motion's `orient`, or of its transpose."""
+        motions = (m._replace(transposed=m.transposed != turned) for m in self.motions)
+        return _image_layout(motions, shape)
+
+    def in_oriented_image(self, shape: tuple[int, int]) -> Layout:
+        """Of the image, in each motion's `orient`."""
+        return _image_layout((motion.inverse for motion in self.motions), shape)
+
+    def in_sinogram(self, n_bins: int) -> Layout:
+        """Of each group's views."""
+        starts = self.groups * n_bins + self.backwards * (n_bins - 1)
+        return Layout(np.where(self.groups < 0, -1, starts), 1 - 2 * self.backwards)
+
+    def in_grouped_sinogram(self, n_bins: int) -> Layout:
+        """Of the views, in the one copy of their group that holds each."""
+        group, copy = np.nonzero(self.groups >= 0)
+        places = np.full((len(group), len(self.motions)), -1, np.intp)
+        places[self.groups[group, copy], copy] = group
+        return self._replace(groups=places).in_sinogram(n_bins)
 
 
 def _partners(scan: Scan, motion: Motion, dtype: str) -> NDArray[np.intp]:
@@ -86,7 +143,7 @@ def no_symmetry(scan: Scan) -> Symmetry:
     return Symmetry((Motion(False, False, 1, 1),), np.arange(scan.n_views, dtype=np.intp)[:, None])
 
 
-def find_symmetry(scan: Scan, mirrors: bool, dtype: str) -> Symmetry:
+def find_symmetry(scan: Scan, mirrors: bool, dtype: str, most: int = 8) -> Symmetry:
     """The 8, 4, 2 or 1 motions that fill their groups well. The first is the identity."""
     square = scan.image_shape[0] == scan.image_shape[1]
     choices = product(range(1 + mirrors), range(1 + square), (1, -1), (1, -1))
@@ -98,6 +155,14 @@ def find_symmetry(scan: Scan, mirrors: bool, dtype: str) -> Symmetry:
     for count in (8, 4, 2):
         chosen = by_use[:count]
         groups = _group(partners[chosen])
-        if len(chosen) == count and scan.n_views >= 0.75 * groups.size:
+        if len(chosen) == count <= most and scan.n_views >= 0.75 * groups.size:
             return Symmetry(tuple(motions[k] for k in chosen), groups)
     return no_symmetry(scan)
+
+
+def symmetry_of(scan: Scan, pieces: Pieces, dtype: str, most: int = 8) -> Symmetry:
+    # A mirrored view would round a position on the edge of two pieces the other way.
+    mirrors = pieces.continuous
+    return scan.cached(
+        ("symmetry", mirrors, dtype, most), lambda: find_symmetry(scan, mirrors, dtype, most)
+    )

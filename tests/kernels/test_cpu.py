@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import linfbp_triton as lf
-from linfbp_kernels.cpu import compilation, schedule
+from linfbp_kernels.cpu import chunks, compilation
 from linfbp_kernels.symmetry import find_symmetry
 from linfbp_triton.geometry.base import describe
 
@@ -85,7 +85,7 @@ def test_a_batch_of_small_problems_is_shared_between_threads():
 def test_a_table_in_several_chunks(monkeypatch):
     image = torch.randn(150, 150)
     expected = every_operator(image)
-    monkeypatch.setattr(schedule, "_TABLE_BYTES", 50_000)
+    monkeypatch.setattr(chunks, "_TABLE_BYTES", 50_000)
     monkeypatch.setattr(describe(THREADED).scan, "_kept", {})
     assert error(every_operator(image), expected) < 1e-6
 
@@ -137,15 +137,19 @@ def test_a_training_step_adds_under_100_mb():
 
 
 CHECK = """
-import sys, torch, linfbp_triton as lf
-for geom in (lf.standard_geometry(views, 48) for views in map(int, sys.argv[1:])):
-    x = torch.randn(48, 48)
-    coeffs = lf.backproject_adjoint(x, geom, lf.LinearBasis(2))
-    for result, expected in (
-        (coeffs, lf.backproject_adjoint(x.double(), geom, lf.LinearBasis(2), backend="reference")),
-        (lf.backproject(coeffs, geom), lf.backproject(coeffs.double(), geom, backend="reference")),
-    ):
-        assert (result - expected).norm() < 2e-5 * expected.norm()
+import torch, linfbp_triton as lf
+from linfbp_kernels.cpu import choice
+
+choice._LEAST_UPDATES = 0
+geom, image, basis = lf.standard_geometry(31, 48), torch.randn(48, 48), lf.LinearBasis(2)
+for function, x, options in (
+    (lf.backproject, torch.randn(5, *geom.sinogram_shape), {}),
+    (lf.backproject_adjoint, image, {"basis": basis}),
+    (lf.project, image, {}),
+    (lf.project_adjoint, torch.randn(geom.sinogram_shape), {}),
+):
+    expected = function(x.double(), geom, backend="reference", **options)
+    assert (function(x, geom, **options) - expected).norm() < 2e-5 * expected.norm()
 """
 
 
@@ -153,7 +157,7 @@ for geom in (lf.standard_geometry(views, 48) for views in map(int, sys.argv[1:])
 def test_code_for_other_processors(name, features):
     if features and not torch.backends.cpu.get_cpu_capability().startswith("AVX"):
         pytest.skip("needs a processor with AVX2")
-    python("-c", CHECK, 31, 30, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
+    python("-c", CHECK, NUMBA_CPU_NAME=name, NUMBA_CPU_FEATURES=features)
 
 
 def test_an_install_that_cannot_be_written_to_caches_in_the_home_folder(tmp_path):

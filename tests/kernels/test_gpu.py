@@ -9,6 +9,8 @@ import torch
 from hypothesis import given
 
 import linfbp_triton as lf
+from linfbp_kernels import bounds
+from linfbp_kernels.rays import joseph_rays
 from linfbp_triton.geometry.base import describe
 from linfbp_triton.ops import backends
 from linfbp_triton.ops.compute import compute, compute_gradient
@@ -19,7 +21,7 @@ from .test_backends import assert_backprojection, assert_projection, geometries
 
 triton = pytest.importorskip("triton", reason="needs Triton")
 
-from linfbp_kernels.gpu import launch, strips  # noqa: E402
+from linfbp_kernels.gpu import launch  # noqa: E402
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 
@@ -96,15 +98,15 @@ def test_strips_and_reaches_hold_every_pixel_and_ray(geom):
     t = scan.views[:, 6:7] + (scan.views[:, :3] @ pixels) / (scan.views[:, 3:6] @ pixels)
     view, pixel = np.nonzero((t >= 0) & (t < geom.n_bins))
     views = torch.from_numpy(scan.views)
-    bounds = strips.pixel_strips(scan, views, torch.arange(geom.n_bins + 1.0).double()).numpy()
-    start, slope, reach, by_columns = bounds[view, t[view, pixel].astype(int)].T
+    strips = bounds.pixel_strips(scan, views, torch.arange(geom.n_bins + 1.0).double()).numpy()
+    start, slope, reach, by_columns = strips[view, t[view, pixel].astype(int)].T
     line, place = np.where(by_columns, [columns[pixel], rows[pixel]], [rows[pixel], columns[pixel]])
     first = np.floor(start + slope * line)
     assert ((first <= place) & (place < first + reach)).all()
     view, ray, pixel = np.nonzero(
-        np.abs(strips.joseph_rays(scan, views).numpy()[..., :3] @ pixels) < 1
+        np.abs(np.stack(joseph_rays(scan, scan.views)[0], -1) @ pixels) < 1
     )
-    assert (np.abs(ray - t[view, pixel]) < strips.ray_reach(scan, views).numpy()[view]).all()
+    assert (np.abs(ray - t[view, pixel]) < bounds.ray_reach(scan, views).numpy()[view]).all()
 
 
 def test_several_programs_and_the_autotuner(monkeypatch):

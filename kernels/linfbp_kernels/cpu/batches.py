@@ -4,12 +4,13 @@ from collections.abc import Callable, Hashable, Iterator
 from dataclasses import replace
 from typing import NamedTuple, TypeVar
 
+import numpy as np
 import torch
 
 from ..pieces import Pieces
 from ..scan import Scan
-from ..symmetry import Symmetry, find_symmetry, no_symmetry
-from ..views import Array
+from ..symmetry import Symmetry, no_symmetry, symmetry_of
+from ..views import Array, Floats
 from .threads import run_on_threads
 
 T = TypeVar("T")
@@ -21,31 +22,41 @@ class Group(NamedTuple):
     items: slice
     scan: Scan  # with this group's views as `views`
     symmetry: Symmetry
+    dtype: str
     threads: int = 1
 
     @property
     def size(self) -> int:
         return int(self.items.stop - self.items.start)
 
+    @property
+    def lanes(self) -> int:
+        return self.size * len(self.symmetry.motions)
+
+    @property
+    def leaders(self) -> Floats:
+        return self.scan.views[self.symmetry.groups[:, 0]]
+
+    def in_lanes(self, images: Array) -> list[Array]:
+        return [motion.orient(image) for image in images for motion in self.symmetry.motions]
+
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
-        return self.scan.cached((key, self.size), build)
+        return self.scan.cached(
+            (key, self.size, self.symmetry.motions, self.dtype, self.threads), build
+        )
 
 
-def _geometries(scan: Scan, data: Array, pieces: Pieces) -> Iterator[Group]:
+def _geometries(scan: Scan, data: Array, pieces: Pieces, symmetric: bool) -> Iterator[Group]:
     batch, dtype = len(data), data.dtype.name
     if scan.moved is None:
-        # A mirrored view would round a position on the edge of two pieces the other way.
-        mirrors = pieces.continuous
-        symmetry = scan.cached(
-            ("symmetry", mirrors, dtype), lambda: find_symmetry(scan, mirrors, dtype)
-        )
-        yield Group(slice(0, batch), scan, symmetry)
+        symmetry = symmetry_of(scan, pieces, dtype) if symmetric else no_symmetry(scan)
+        yield Group(slice(0, batch), scan, symmetry, dtype)
         return
-    # Moved views are not searched for symmetry, so that their values never choose a kernel.
+    # Moved views are not searched for symmetry, which would take longer than it saves.
     size = batch // len(scan.moved)
     for k, views in enumerate(scan.moved.numpy()):
         own = replace(scan, views=views, moved=None, _kept={})
-        yield Group(slice(k * size, (k + 1) * size), own, no_symmetry(scan))
+        yield Group(slice(k * size, (k + 1) * size), own, no_symmetry(scan), dtype)
 
 
 def _in_lanes(whole: Group) -> Iterator[Group]:
@@ -58,9 +69,13 @@ def _in_lanes(whole: Group) -> Iterator[Group]:
         start += size
 
 
-def over_batch(scan: Scan, data: Array, pieces: Pieces, run: Callable[[Group], None]) -> None:
+def over_batch(
+    scan: Scan, data: Array, pieces: Pieces, run: Callable[[Group], None], symmetric: bool = True
+) -> None:
     available = torch.get_num_threads()
-    groups = (part for whole in _geometries(scan, data, pieces) for part in _in_lanes(whole))
+    groups = (
+        part for whole in _geometries(scan, data, pieces, symmetric) for part in _in_lanes(whole)
+    )
     small = list(groups) if scan.updates < 4 * _UPDATES_PER_THREAD else []
     if len(small) >= available > 1:
         remaining = iter(small)
@@ -74,3 +89,9 @@ def over_batch(scan: Scan, data: Array, pieces: Pieces, run: Callable[[Group], N
     for group in small or groups:
         useful = scan.updates * group.size // _UPDATES_PER_THREAD
         run(group._replace(threads=max(1, min(available, useful))))
+
+
+def by_geometry(scan: Scan, parts: dict[int, Array]) -> Array:
+    """Each group's part, keyed by its first slice, for each slice or else summed in fixed order."""
+    ordered = np.stack([parts[start] for start in sorted(parts)])
+    return ordered if scan.per_sample else ordered.sum(0, keepdims=True)

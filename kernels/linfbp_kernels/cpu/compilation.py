@@ -12,14 +12,17 @@ import numba.extending
 # Callers leave out an intrinsic's first parameter, which Numba's annotations do not say.
 intrinsic: Any = numba.extending.intrinsic
 
-_OPTIONS: dict[str, Any] = {
-    "nogil": True,
-    "error_model": "numpy",
-    "fastmath": {"contract"},
-    "no_cfunc_wrapper": True,
-}
+_ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
+_OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
 # A step that kernels call, compiled with them.
-helper: Any = numba.extending.register_jitable(error_model="numpy", fastmath={"contract"})
+helper: Any = numba.extending.register_jitable(**_ARITHMETIC)
+
+
+def specialised(function: Callable[..., Any]) -> Any:
+    """A helper that is compiled for the values of its constant arguments."""
+    options: dict[str, Any] = {"jit_options": _ARITHMETIC, "strict": False, "prefer_literal": True}
+    numba.extending.overload(function, **options)(lambda *_: function)
+    return function
 
 
 @cache

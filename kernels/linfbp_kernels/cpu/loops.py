@@ -1,163 +1,250 @@
 """The vector loops over one tile of points and one line of the table.
 
-A lane is a slice, or a symmetric copy of one, that shares the positions. Four or eight lanes
-fill a vector at each point. With one or two, a vector holds eight points, and their table
-records are transposed into it.
+A lane is a slice, or a symmetric copy of one, that shares the positions. A register holds a patch
+of points, whose pieces come from a window of the table or are transposed from their records.
+Without windows, four or eight lanes fill a register at each point.
 """
 
-from collections.abc import Callable
+from collections.abc import Callable, Iterator
+from functools import partial
 from typing import Any, NamedTuple
 
-from numba.core import cgutils, types
-
-from ..arctan import arctan_series
 from ..views import ARC, PARALLEL, Views
-from .compilation import intrinsic
-from .vectors import WIDTH, Pointer, Vector, add_to_records, horner, load_records
-
-TILE_SIDE = 24  # the points, sums and table window of a tile then stay in a 32 KB cache
-TILE_POINTS = TILE_SIDE**2
-_AHEAD = 2 * WIDTH  # how far positions run ahead of their look-ups
-
-# A thread's scratch array has rows with one value for each point of a tile. These are their starts.
-ROW = TILE_POINTS + _AHEAD
-P, Q, POINT_WEIGHT, _X, _WEIGHT, GRADIENTS = (k * ROW for k in range(6))
-SUMS = GRADIENTS + 3 * ROW  # a row for each lane
-
-
-def record_size(terms: int, lanes: int) -> int:
-    """Values in the table for one piece: [term][lane], padded for `load_records`."""
-    size = terms * lanes
-    return size if size <= 2 else -(-size // 4) * 4
+from .emitting import emitted, steps
+from .positions import Place, arctan_over, load_view, locate
+from .records import add_to_records, load_records
+from .tiles import AHEAD, GRADIENTS, MIDDLE_P, MIDDLE_Q, OFFSET, ROW, SHIFT, SUMS, WEIGHT, P, Q, X
+from .variant import Variant
+from .vectors import INDEX, Pointer, Vector, horner
+from .windows import LookUp, Window, look_up, store_windows, window_at
 
 
 class _Line(NamedTuple):
     """What is the same for all points of a tile."""
 
-    kind: int
-    terms: int
-    lanes: int
+    variant: Variant
     view: Views
+    last: Vector  # the index of the table's last piece
+    table: Pointer
+    field_stride: Any
     scratch: Pointer
+    integers: Pointer
+
+    def load(self, row: int, first: Any) -> Vector:
+        return (self.scratch + first + row).load(self.variant.width, self.variant.registers)
+
+    def locate(self, first: Any) -> Place:
+        return locate(self.variant, self.view, self.load(P, first), self.load(Q, first))
+
+    def field(self, number: int) -> Pointer:
+        """Its row, in a table for windows."""
+        return self.table.at(number, self.field_stride)
+
+    def steps(self, count: Any, size: int) -> Iterator[Any]:
+        return steps(self.table.builder, count, size)
 
 
-class _Place(NamedTuple):
-    """The symbols of `Views` at eight points. A parallel beam has only the first two."""
-
-    position: Vector
-    across: Vector
-    along: Any = None
-    weight: Any = None
-    half_tangent: Any = None
-
-
-def _arctan_over(half_tangent: Vector) -> Vector:
-    return horner(arctan_series(half_tangent.bits), half_tangent * half_tangent)
+def _line(
+    variant: Variant,
+    numbers: Pointer,
+    table: Pointer,
+    stride: Any,
+    scratch: Pointer,
+    integers: Pointer,
+) -> _Line:
+    last = (numbers + len(Views._fields)).broadcast(variant.width)
+    return _Line(variant, load_view(numbers, variant.width), last, table, stride, scratch, integers)
 
 
-def _place(kind: int, view: Views, p: Vector, q: Vector) -> _Place:
-    across = view.across_i.fma(p, view.across_j.fma(q, view.across_0))
-    if kind == PARALLEL:
-        return _Place(across + view.origin, across)
-    along = view.along_i.fma(p, view.along_j.fma(q, view.along_0))
-    if kind == ARC:
-        squared = across.fma(across, along * along)
-        half = across / (along + squared.sqrt())
-        position = (half * view.scale).fma(_arctan_over(half), view.origin)
-        return _Place(position, across, along, p.like(1.0) / squared, half)
-    reciprocal = p.like(1.0) / along
-    return _Place(across.fma(reciprocal, view.origin), across, along, reciprocal * reciprocal)
+class _Points(NamedTuple):
+    """One step's points, on the line."""
+
+    first: Any  # in the tile
+    x: Vector  # in their pieces
+    weight: Vector
+    polynomial: Callable[[int], list[Vector]]  # a lane's coefficients, lowest first
 
 
-def _x_and_weight(line: _Line, at: Pointer, point: int | None = None) -> tuple[Vector, Vector]:
-    """Of eight points, or of one in every lane."""
+Step = Callable[[_Line, _Points], None]
+
+
+def _place_windows(line: _Line, count: Any) -> None:
+    """Store each window's start, which is half of it before the middle of its patch."""
+    variant, width = line.variant, line.variant.width
+    for first in line.steps(line.table.builder.udiv(count, INDEX(width)), width):
+        p, q = ((line.scratch + first + row).load(width) for row in (MIDDLE_P, MIDDLE_Q))
+        start = locate(variant, line.view, p, q).position - (variant.window - 1) / 2
+        shifts, offsets = line.scratch + first + SHIFT, line.integers + first + OFFSET
+        store_windows(start.clamp(0.0, line.last), shifts, offsets)
+
+
+def _window(line: _Line, patch: Any, position: Vector) -> tuple[Window, Vector]:
+    """The windows of the patches from this one on, and the positions' nearest pieces."""
+    at = position if line.variant.any_tie else (position + 0.5).floor()
+    return window_at(line.variant, line.scratch + patch + SHIFT, line.integers + patch + OFFSET, at)
+
+
+def _patches(line: _Line, count: Any) -> Iterator[tuple[Any, Any]]:
+    """Emit a loop over a tile's windows, with each step's first patch and first point."""
+    builder, width = line.table.builder, INDEX(line.variant.width)
+    _place_windows(line, count)
+    for patch in line.steps(builder.udiv(count, width), line.variant.registers):
+        yield patch, builder.mul(patch, width)
+
+
+def _by_windows(step: Step, line: _Line, count: Any) -> None:
+    terms, lanes = line.variant.terms, line.variant.lanes
+
+    def use(first: Any, x: Vector, weight: Vector, find: LookUp) -> None:
+        def polynomial(lane: int) -> list[Vector]:
+            return [find(line.field(term * lanes + lane)) for term in range(terms)]
+
+        step(line, _Points(first, x, weight, polynomial))
+
+    for patch, first in _patches(line, count):
+        place = line.locate(first)
+        position = place.position.clamp(0.0, line.last)
+        window, piece = _window(line, patch, position)
+        # The next line's window is near this one. With more lanes, asking costs more than it gains.
+        for term in range(terms if lanes == 1 else 0):
+            (line.field(terms + term) + window.starts[0] + window.size // 2).prefetch()
+        look_up(window, piece.truncated, partial(use, first, position - piece, place.weight))
+
+
+def _records(line: _Line, count: Any) -> Iterator[tuple[Any, list[Pointer]]]:
+    """Emit a loop over a tile's records. Their points' x and weight are in the scratch."""
+    variant, width = line.variant, line.variant.width
+
+    def store_places(first: Any) -> None:
+        place = line.locate(first)
+        if variant.kind != PARALLEL:
+            (line.scratch + first + WEIGHT).store(place.weight)
+        offset, x = place.position.clamp(0.0, line.last).split(variant.fields, variant.any_tie)
+        (line.integers + first + OFFSET).store(offset)
+        (line.scratch + first + X).store(x)
+
+    # Positions are arithmetic and look-ups are loads, so one loop that does both overlaps them.
+    for ahead in range(0, AHEAD, width):
+        store_places(ahead)
+    for first in line.steps(count, width):
+        store_places(line.table.builder.add(first, INDEX(AHEAD)))
+        offsets = line.integers + first + OFFSET
+        for k in range(width, AHEAD, 4):
+            (line.table + (offsets + k).offset()).prefetch()
+        yield first, [line.table + (offsets + k).offset() for k in range(width)]
+
+
+def _x_and_weight(line: _Line, first: Any, point: int | None = None) -> tuple[Vector, Vector]:
+    """Of a register of points, or of one of them in every lane."""
 
     def load(row: int) -> Vector:
-        return (at + row).load() if point is None else (at + (row + point)).broadcast(line.lanes)
+        if point is None:
+            return line.load(row, first)
+        return (line.scratch + first + (row + point)).broadcast(line.variant.lanes)
 
-    x = load(_X)
-    return x, x.like(1.0) if line.kind == PARALLEL else load(_WEIGHT)
-
-
-def _lane_sums(line: _Line, first: Any) -> Pointer:
-    """The sums of the points from `first` on, if they are stored [point][lane]."""
-    return line.scratch + SUMS + line.scratch.builder.mul(first, cgutils.intp_t(line.lanes))
+    x = load(X)
+    return x, x.like(1.0) if line.variant.kind == PARALLEL else load(WEIGHT)
 
 
-def _polynomials(line: _Line, records: list[Pointer]) -> list[list[Vector]]:
-    """For each lane, the coefficients at eight points, lowest first."""
-    fields = load_records(records, record_size(line.terms, line.lanes))
-    return [fields[lane : line.terms * line.lanes : line.lanes] for lane in range(line.lanes)]
+def _by_records(step: Step, line: _Line, count: Any) -> None:
+    terms, lanes = line.variant.terms, line.variant.lanes
+    for first, records in _records(line, count):
+        fields = load_records(records, line.variant.fields)
+        by_lane = [fields[lane : terms * lanes : lanes] for lane in range(lanes)]
+        step(line, _Points(first, *_x_and_weight(line, first), by_lane.__getitem__))
 
 
-def _read(line: _Line, records: list[Pointer], first: Any) -> None:
-    """Add the records' values to the sums of eight points."""
+def _over_points(step: Step, line: _Line, count: Any) -> None:
+    (_by_windows if line.variant.window else _by_records)(step, line, count)
 
-    def add(polynomial: list[Vector], x: Vector, weight: Vector, total: Pointer) -> None:
-        total.store(horner(polynomial[::-1], x).fma(weight, total.load(len(x))))
 
-    at, lanes = line.scratch + first, line.lanes
-    if lanes >= 4:
+def _sums(line: _Line, first: Any, lane: int) -> Pointer:
+    return line.scratch + first + (SUMS + lane * ROW)
+
+
+def _lane_sums(line: _Line, first: Any, point: int) -> Pointer:
+    """If they are stored [point][lane]."""
+    lanes = line.variant.lanes
+    return line.scratch.at(first, lanes) + (SUMS + point * lanes)
+
+
+def _add_value(polynomial: list[Vector], x: Vector, weight: Vector, total: Pointer) -> None:
+    total.store(horner(polynomial[::-1], x).fma(weight, total.load(x.width, len(x.registers))))
+
+
+def _add_values(line: _Line, points: _Points) -> None:
+    for lane in range(line.variant.lanes):
+        _add_value(
+            points.polynomial(lane), points.x, points.weight, _sums(line, points.first, lane)
+        )
+
+
+def _read(line: _Line, count: Any) -> None:
+    """Add the line's values to the points' sums."""
+    if not line.variant.lanes_fill_vectors:
+        return _over_points(_add_values, line, count)
+    terms, lanes = line.variant.terms, line.variant.lanes
+    for first, records in _records(line, count):
         for k, record in enumerate(records):
-            polynomial = [(record + term * lanes).load(lanes) for term in range(line.terms)]
-            add(polynomial, *_x_and_weight(line, at, k), _lane_sums(line, first) + k * lanes)
-        return
-    x, weight = _x_and_weight(line, at)
-    for lane, polynomial in enumerate(_polynomials(line, records)):
-        add(polynomial, x, weight, at + (SUMS + lane * ROW))
+            polynomial = [(record + term * lanes).load(lanes) for term in range(terms)]
+            _add_value(polynomial, *_x_and_weight(line, first, k), _lane_sums(line, first, k))
 
 
-def _write(line: _Line, records: list[Pointer], first: Any) -> None:
-    """The transpose of `_read`: add the moments of eight points' sums to their records."""
-
-    def moments(x: Vector, weight: Vector, total: Pointer) -> list[Vector]:
-        powers = [total.load(len(x)) * weight]
-        while len(powers) < line.terms:
-            powers.append(powers[-1] * x)
-        return powers
-
-    at, lanes = line.scratch + first, line.lanes
-    if lanes >= 4:
-        for k, record in enumerate(records):
-            added = moments(*_x_and_weight(line, at, k), _lane_sums(line, first) + k * lanes)
-            for term, moment in enumerate(added):
-                (record + term * lanes).add(moment)
-        return
-    x, weight = _x_and_weight(line, at)
-    by_lane = [moments(x, weight, at + (SUMS + lane * ROW)) for lane in range(lanes)]
-    fields = [by_lane[lane][term] for term in range(line.terms) for lane in range(lanes)]
-    padding = [x.like(0.0)] * (record_size(line.terms, lanes) - len(fields))
-    add_to_records(records, fields + padding)
+def _moments(line: _Line, x: Vector, weight: Vector, total: Pointer) -> list[Vector]:
+    powers = [total.load(x.width) * weight]
+    while len(powers) < line.variant.terms:
+        powers.append(powers[-1] * x)
+    return powers
 
 
-def _value_and_slope(line: _Line, records: list[Pointer], at: Pointer) -> tuple[Vector, Vector]:
-    """Σ y f and Σ y f' over the lanes at eight points, where y is in the sums, [lane][point]."""
-    x = (at + _X).load()
+def _write_lanes(line: _Line, first: Any, records: list[Pointer]) -> None:
+    for k, record in enumerate(records):
+        moments = _moments(line, *_x_and_weight(line, first, k), _lane_sums(line, first, k))
+        for term, moment in enumerate(moments):
+            (record + term * line.variant.lanes).add(moment)
+
+
+def _write_points(line: _Line, first: Any, records: list[Pointer]) -> None:
+    variant, (x, weight) = line.variant, _x_and_weight(line, first)
+    by_lane = [_moments(line, x, weight, _sums(line, first, lane)) for lane in range(variant.lanes)]
+    fields = [moments[term] for term in range(variant.terms) for moments in by_lane]
+    add_to_records(records, fields + [x.like(0.0)] * (variant.fields - len(fields)))
+
+
+def _write(line: _Line, count: Any) -> None:
+    """The transpose of `_read`: add the moments of the points' sums to their records."""
+    for first, records in _records(line, count):
+        (_write_lanes if line.variant.lanes_fill_vectors else _write_points)(line, first, records)
+
+
+def _value_and_slope(line: _Line, points: _Points) -> tuple[Vector, Vector]:
+    """Σ y f and Σ y f' over the lanes, where y is in the sums, [lane][point]."""
+    x = points.x
     total_value = total_slope = x.like(0.0)
-    for lane, polynomial in enumerate(_polynomials(line, records)):
+    for lane in range(line.variant.lanes):
+        polynomial = points.polynomial(lane)
         value, slope = polynomial[-1], None
         for coefficient in polynomial[-2::-1]:
             slope = value if slope is None else slope.fma(x, value)
             value = value.fma(x, coefficient)
-        y = (at + (SUMS + lane * ROW)).load()
+        y = line.load(SUMS + lane * ROW, points.first)
         total_value = value.fma(y, total_value)
         total_slope = total_slope if slope is None else slope.fma(y, total_slope)
     return total_value, total_slope
 
 
-def _differentiate_line(line: _Line, records: list[Pointer], first: Any) -> None:
-    """Add the gradient of Σ y w f(t) for the line's eight numbers, to a vector for each."""
-    at = line.scratch + first
-    p, q = (at + P).load(), (at + Q).load()
-    value, slope = _value_and_slope(line, records, at)
-    _, across, along, weight, half = _place(line.kind, line.view, p, q)
+def _differentiate_line(line: _Line, points: _Points) -> None:
+    """Add the gradient of Σ y w f(t) for the line's eight numbers, to a register for each."""
+    p, q, kind = line.load(P, points.first), line.load(Q, points.first), line.variant.kind
+    value, slope = _value_and_slope(line, points)
+    _, weight, across, along, half = locate(line.variant, line.view, p, q)
     by_position, by_across, by_along, by_scale = slope, slope, None, None
-    if line.kind == ARC:
+    if kind == ARC:
         by_position = slope * weight
         turning, fading = by_position * weight * line.view.scale, value * weight * weight * -2.0
         by_across, by_along = turning.fma(along, fading * across), fading * along - turning * across
-        by_scale = by_position * half * _arctan_over(half)
-    elif line.kind != PARALLEL:
+        by_scale = by_position * half * arctan_over(half)
+    elif kind != PARALLEL:
         by_position = slope * weight
         by_across = by_position * along * weight
         by_along = (by_position * across + value * weight * along * 2.0) * weight * -1.0
@@ -166,78 +253,50 @@ def _differentiate_line(line: _Line, records: list[Pointer], first: Any) -> None
     gradient = Views._make([*by_across_row, *by_along_row, by_position, by_scale])
     for column, part in enumerate(gradient):
         if part is not None:
-            (line.scratch + (GRADIENTS + column * WIDTH)).add(part)
+            (line.scratch + (GRADIENTS + column * part.width)).add(part.summed())
 
 
-def _differentiate_points(line: _Line, records: list[Pointer], first: Any) -> None:
+def _differentiate_points(line: _Line, points: _Points) -> None:
     """For parallel positions m p + q: add y f, y f' and y m f' to three sums of each point."""
-    at = line.scratch + first
-    value, slope = _value_and_slope(line, records, at)
+    value, slope = _value_and_slope(line, points)
     for row, part in enumerate((value, slope, slope * line.view.across_i)):
-        (at + (GRADIENTS + row * ROW)).add(part)
+        (line.scratch + points.first + (GRADIENTS + row * ROW)).add(part)
 
 
-Step = Callable[[_Line, list[Pointer], Any], None]
+def _read_rays(line: _Line, count: Any, candidates: Any) -> None:
+    """Joseph's transpose, for a table of rays: each lane's values, and then α, β and γ.
+
+    A pixel's candidates are the rays nearest to it, and the line is changed to find their first.
+    """
+    lanes, others = line.variant.lanes, Vector.full(candidates, line.last) - 1.0
+    view = line.view._replace(origin=line.view.origin - others * 0.5)
+    line = line._replace(view=view, last=line.last - others)
+
+    def use(first: Any, find: LookUp) -> None:
+        for ray in line.steps(candidates, 1):
+            alpha, beta, gamma = (find(line.field(lanes + k) + ray) for k in range(3))
+            distance = abs(alpha.fma(line.load(P, first), beta.fma(line.load(Q, first), gamma)))
+            weight, near = distance.like(1.0) - distance, distance < 1.0
+            for lane in range(lanes):
+                total = line.load(SUMS + lane * ROW, first)
+                added = find(line.field(lane) + ray).fma(weight, total)
+                _sums(line, first, lane).store(added.where(near, total))
+
+    for patch, first in _patches(line, count):
+        window, ray = _window(line, patch, line.locate(first).position.clamp(0.0, line.last))
+        look_up(window, ray.truncated, partial(use, first))
 
 
-def _emit_loop(
-    step: Step,
-    kind: int,
-    continuous: int,
-    terms: int,
-    lanes: int,
-    numbers: Pointer,
-    table: Pointer,
-    count: Any,
-    scratch: Pointer,
-    offsets: Pointer,
-) -> None:
-    builder = scratch.builder
-    *columns, last = ((numbers + k).broadcast() for k in range(len(Views._fields) + 1))
-    line = _Line(kind, terms, lanes, Views(*columns), scratch)
+def _over_a_tile(loop: Callable[..., None]) -> Any:
+    """A Numba function with the arguments of `_line`, and then the loop's own."""
 
-    def locate(first: Any) -> None:
-        """Store each record's offset in the line, the place x in its piece, and the weight."""
-        at = scratch + first
-        place = _place(kind, line.view, (at + P).load(), (at + Q).load())
-        if place.weight is not None:
-            (at + _WEIGHT).store(place.weight)
-        inside = place.position.clamp(0.0, last)
-        offset, x = inside.split(record_size(terms, lanes), any_tie=bool(continuous))
-        (offsets + first).store(offset)
-        (at + _X).store(x)
+    def emit(*arguments: Any) -> None:
+        loop(_line(*arguments[:6]), *arguments[6:])
 
-    # Positions are arithmetic and look-ups are loads, so one loop that does both overlaps them.
-    for first in range(0, _AHEAD, WIDTH):
-        locate(first)
-    start, stride = cgutils.intp_t(0), cgutils.intp_t(WIDTH)
-    with cgutils.for_range_slice(builder, start, count, stride) as (first, _):
-        locate(builder.add(first, cgutils.intp_t(_AHEAD)))
-        for k in range(WIDTH, _AHEAD, 4):
-            (table + (offsets + first + k).offset()).prefetch()
-        step(line, [table + (offsets + first + k).offset() for k in range(WIDTH)], first)
-
-
-def _over_a_tile(step: Step) -> Any:
-    """A Numba function with `_emit_loop`'s arguments, of which the first four are constants."""
-
-    @intrinsic(prefer_literal=True)
-    def loop(_: Any, *argument_types: Any) -> Any:
-        def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
-            def unwrap(kind: Any, value: Any) -> Any:
-                if isinstance(kind, types.Array):
-                    data = context.make_array(kind)(context, builder, value).data
-                    return Pointer(builder, data, context.get_data_type(kind.dtype))
-                return kind.literal_value if isinstance(kind, types.IntegerLiteral) else value
-
-            arguments = cgutils.unpack_tuple(builder, values[0])
-            _emit_loop(step, *map(unwrap, argument_types, arguments))
-
-        return types.void(types.StarArgTuple.from_types(argument_types)), generate
-
-    return loop
+    return emitted(emit)
 
 
 read_line, write_line = _over_a_tile(_read), _over_a_tile(_write)
-differentiate_line = _over_a_tile(_differentiate_line)
-differentiate_points = _over_a_tile(_differentiate_points)
+read_rays = _over_a_tile(_read_rays)
+differentiate_line = _over_a_tile(partial(_over_points, _differentiate_line))
+differentiate_points = _over_a_tile(partial(_over_points, _differentiate_points))

@@ -7,7 +7,9 @@ intercept + slope · i, which is a parallel-beam position.
 
 from collections import defaultdict
 from dataclasses import dataclass
+from functools import cached_property
 from itertools import pairwise, product
+from typing import NamedTuple
 
 import numpy as np
 
@@ -16,43 +18,59 @@ from ..rays import Crossings, crossings, rays_at
 from ..scan import Scan
 from ..symmetry import Symmetry
 from ..views import PARALLEL, Array, Floats, Views, rescale_positions
-from .loops import TILE_POINTS, TILE_SIDE
+from .choice import PATCH_COLUMNS
 from .tables import Sources
-from .tiles import Grid
+from .tiles import WIDEST_TILE, Grid
+from .variant import Variant
 
 Tile = tuple[int, int, int, int]
+_RAYS_ACROSS = 144  # in a tile; whole registers of either width
 
 
 @dataclass(frozen=True)
-class Plan:
-    kind: int
-    lanes: int
-    lines: Array
+class Lines:
+    """What a table is made of."""
+
+    views: Floats  # with a piece's index as the position of its middle
+    n_pieces: int
     sources: Sources
+
+    @cached_property
+    def numbers(self) -> Array:
+        """As the loops take them: each view, and the last index."""
+        last = np.full((len(self.views), 1), self.n_pieces - 1)
+        return np.hstack([self.views, last]).astype(self.sources.view_weights.dtype)
+
+
+class Points(NamedTuple):
     grid: Grid
     tile_sets: Array  # (sets, 2): runs of tiles that no other run's lanes write into
+    line_stride: int = 0  # in the values, if the lines are not summed
 
 
-def _lines(views: Floats, kind: int, n_bins: int, pieces: Pieces, dtype: str) -> Array:
-    """The views with a record's index as the position of its middle, and the last index."""
+def _lines(views: Floats, kind: int, n_bins: int, pieces: Pieces, sources: Sources) -> Lines:
     views = rescale_positions(views, kind, pieces.table_shift - 0.5 / pieces.count, pieces.count)
-    last = np.full((len(views), 1), (n_bins + EXTRA_CELLS) * pieces.count - 1)
-    return np.hstack([views, last]).astype(dtype)
+    return Lines(views, (n_bins + EXTRA_CELLS) * pieces.count, sources)
 
 
-def _grid(
+def _tile_side(variant: Variant) -> int:
+    """Records need a tile and its part of the table in a 32 KB cache. Windows load less often."""
+    return WIDEST_TILE if variant.window else 24
+
+
+def _points(
+    variant: Variant,
     tile_sets: list[list[Tile]],
+    patch_columns: int,
     points: tuple[Array, ...],
     starts: Array,
     steps: list[int],
-    slices: int,
     slice_size: int,
-    dtype: str,
-) -> tuple[Grid, Array]:
-    shape = np.broadcast_shapes(*(array.shape for array in points))
+) -> Points:
+    shape, slices = np.broadcast_shapes(*(a.shape for a in points)), variant.lanes // len(steps)
     # A spare column keeps every array strided, so that Numba compiles one signature.
     p, q, weights = (
-        np.broadcast_to(np.pad(array.astype(dtype), ((0, 0), (0, 1)))[:, :-1], shape)
+        np.broadcast_to(np.pad(array.astype(variant.dtype), ((0, 0), (0, 1)))[:, :-1], shape)
         for array in points
     )
     row_starts = np.hstack(
@@ -62,29 +80,35 @@ def _grid(
     bounds = np.cumsum([0, *map(len, tile_sets)])
     grid = Grid(
         tiles,
+        (variant.width // patch_columns, patch_columns),
         p,
         q,
         weights,
         np.ascontiguousarray(row_starts, np.intp),
         np.array(steps * slices, np.intp),
     )
-    return grid, np.stack([bounds[:-1], bounds[1:]], axis=1)
+    return Points(grid, np.stack([bounds[:-1], bounds[1:]], axis=1))
 
 
-def _symmetric_spans(length: int) -> list[tuple[int, int]]:
-    """Spans of at most TILE_SIDE that a flip maps onto each other."""
-    outer = list(range(0, length // 2 + 1, TILE_SIDE))
-    if length - 2 * outer[-1] > TILE_SIDE:
-        outer.append(outer[-1] + (length - 2 * outer[-1]) // 3)
+def _symmetric_spans(length: int, side: int) -> list[tuple[int, int]]:
+    """Spans of at most `side` that a flip maps onto each other."""
+    outer = list(range(0, length // 2 + 1, side))
+    if length - 2 * outer[-1] > side:
+        outer.append(outer[-1] + side // 2)
     return list(pairwise(sorted({*outer, *(length - edge for edge in outer)})))
 
 
-def backprojection_plan(
-    scan: Scan, symmetry: Symmetry, pieces: Pieces, slices: int, dtype: str
-) -> Plan:
-    height, width = scan.image_shape
+def view_lines(scan: Scan, symmetry: Symmetry, pieces: Pieces, dtype: str) -> Lines:
+    backwards = np.array([motion.backwards for motion in symmetry.motions], np.intp)
+    sources = Sources(symmetry.groups, scan.view_weights.astype(dtype), backwards)
+    return _lines(scan.views[symmetry.groups[:, 0]], scan.kind, scan.n_bins, pieces, sources)
+
+
+def pixel_points(scan: Scan, symmetry: Symmetry, variant: Variant, by_view: bool = False) -> Points:
+    """Of images or, `by_view`, of an image for each view."""
+    (height, width), side = scan.image_shape, _tile_side(variant)
     orbits = defaultdict(list)
-    for rows, columns in product(_symmetric_spans(height), _symmetric_spans(width)):
+    for rows, columns in product(_symmetric_spans(height, side), _symmetric_spans(width, side)):
         margins = min(rows[0], height - rows[1]), min(columns[0], width - columns[1])
         orbits[tuple(sorted(margins))].append((*rows, *columns))
 
@@ -100,24 +124,22 @@ def backprojection_plan(
         steps.append(right)
 
     i, j = np.arange(height) - (height - 1) / 2, np.arange(width) - (width - 1) / 2
-    points = i[:, None], j[None], np.ones((1, 1))
-    backwards = np.array([motion.backwards for motion in symmetry.motions], np.intp)
-    return Plan(
-        scan.kind,
-        slices * len(steps),
-        _lines(scan.views[symmetry.groups[:, 0]], scan.kind, scan.n_bins, pieces, dtype),
-        Sources(symmetry.groups, scan.view_weights.astype(dtype), backwards),
-        *_grid(
-            list(orbits.values()), points, np.stack(starts, 1), steps, slices, height * width, dtype
-        ),
+    points = _points(
+        variant,
+        list(orbits.values()),
+        PATCH_COLUMNS,
+        (i[:, None], j[None], np.ones((1, 1))),
+        np.stack(starts, 1),
+        steps,
+        height * width * (scan.n_views if by_view else 1),
     )
+    return points._replace(line_stride=height * width * by_view)
 
 
-def _ray_tiles(chosen: Array) -> list[list[Tile]]:
+def _ray_tiles(chosen: Array, side: int) -> list[list[Tile]]:
     """Round the chosen rays. Tiles are wide, so that neighbours fall in different cells."""
     n_views, n_bins = chosen.shape
-    width = min(n_bins, 6 * TILE_SIDE)
-    height = TILE_POINTS // width
+    height, width = side**2 // _RAYS_ACROSS, _RAYS_ACROSS
     padded = np.pad(chosen, ((0, -n_views % height), (0, -n_bins % width)))
     blocks: Array = padded.reshape(-1, height, padded.shape[1] // width, width).swapaxes(1, 2)
     down, across = np.nonzero(blocks.any((2, 3)))
@@ -141,9 +163,23 @@ def _lines_as_views(n_lines: int, length: int) -> Floats:
     return np.asarray(Views(m, one, zero, zero, zero, one, origin=middle, scale=one).stacked())
 
 
-def _projection_plan(
-    scan: Scan, symmetry: Symmetry, rays: Crossings, by_columns: bool, slices: int, dtype: str
-) -> Plan:
+def image_lines(scan: Scan, by_columns: bool, dtype: str) -> Lines:
+    n_lines, length = scan.image_shape[::-1] if by_columns else scan.image_shape
+    each = np.arange(n_lines, dtype=np.intp)[:, None]
+    sources = Sources(each, np.ones(n_lines, dtype), np.zeros(1, np.intp))
+    return _lines(_lines_as_views(n_lines, length), PARALLEL, length, LINEAR_INTERPOLATION, sources)
+
+
+def leading_rays(scan: Scan, symmetry: Symmetry) -> Crossings:
+    leaders = scan.views[symmetry.groups[:, 0]]
+    lines = rays_at(leaders, scan.kind, np.arange(float(scan.n_bins)))
+    return crossings(lines, lines.by_columns, scan.pixel_size)
+
+
+def ray_points(
+    scan: Scan, symmetry: Symmetry, variant: Variant, rays: Crossings, by_columns: bool
+) -> Points:
+    """Those that cross every row, or the others, which cross every column."""
     n_bins = scan.n_bins
     n_lines, length = scan.image_shape[::-1] if by_columns else scan.image_shape
     meets_image = (
@@ -153,23 +189,8 @@ def _projection_plan(
     backwards = np.array([motion.backwards for motion in symmetry.motions])
     starts = np.where(symmetry.groups < 0, -1, symmetry.groups * n_bins + backwards * (n_bins - 1))
     steps = np.where(backwards, -1, 1).tolist()
-    points = rays.slope, rays.intercept, chosen * rays.step
-    return Plan(
-        PARALLEL,
-        slices * len(steps),
-        _lines(_lines_as_views(n_lines, length), PARALLEL, length, LINEAR_INTERPOLATION, dtype),
-        Sources(
-            np.arange(n_lines, dtype=np.intp)[:, None],
-            np.ones(n_lines, dtype),
-            np.zeros(1, np.intp),
-        ),
-        *_grid(_ray_tiles(chosen), points, starts, steps, slices, scan.n_views * n_bins, dtype),
+    tiles, points = (
+        _ray_tiles(chosen, _tile_side(variant)),
+        (rays.slope, rays.intercept, chosen * rays.step),
     )
-
-
-def projection_plans(scan: Scan, symmetry: Symmetry, slices: int, dtype: str) -> list[Plan]:
-    """For the rays that cross every row, and for the others, which cross every column."""
-    leaders = scan.views[symmetry.groups[:, 0]]
-    lines = rays_at(leaders, scan.kind, np.arange(float(scan.n_bins)))
-    rays = crossings(lines, lines.by_columns, scan.pixel_size)
-    return [_projection_plan(scan, symmetry, rays, turn, slices, dtype) for turn in (False, True)]
+    return _points(variant, tiles, variant.width, points, starts, steps, scan.n_views * n_bins)

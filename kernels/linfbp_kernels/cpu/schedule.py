@@ -1,107 +1,81 @@
-"""Run a plan: its lines in chunks whose table has a bounded size, each chunk on several threads."""
-
-from collections.abc import Iterator
-from itertools import pairwise
-from typing import NamedTuple
+"""Sweep the chunks of a table over some points, each chunk on several threads."""
 
 import numpy as np
 
-from ..pieces import EXTRA_CELLS, Pieces
 from ..views import Array
 from . import sweep
-from .loops import record_size
-from .plans import Plan
-from .tables import Sources, from_table_kernel, to_table_kernel
+from .chunks import Chunks, even_runs
+from .plans import Points
+from .sweep import Item, Kernel
+from .tables import Table
 from .threads import run_kernel
-from .vectors import WIDTH
 
-# Every chunk costs a pass over the points. From 32 MB, glibc maps fresh pages at each call.
-_TABLE_BYTES = 28 << 20
+_NO_CANDIDATES = np.zeros((0, 0), np.intp)
 
 
-def _even_runs(count: int, parts: int) -> list[tuple[int, int]]:
-    parts = min(parts, count)
-    return list(pairwise(k * count // parts for k in range(parts + 1)))
-
-
-class _Chunk(NamedTuple):
-    run: slice
-    lines: Array
-    sources: Sources
-    items_by_tiles: Array  # for sweeps that write to points
-    items_by_lines: Array  # for those that write to lines
-
-
-def _chunk(plan: Plan, start: int, stop: int, threads: int) -> _Chunk:
-    run, count = slice(start, stop), stop - start
-    by_tiles = [(first, end, 0, count) for first, end in plan.tile_sets.tolist()]
-    by_lines = [(0, len(plan.grid.tiles), *lines) for lines in _even_runs(count, threads)]
-    items = (np.array(rows, np.intp).reshape(-1, 4) for rows in (by_tiles, by_lines))
-    return _Chunk(
-        run, plan.lines[run], plan.sources._replace(views=plan.sources.views[run]), *items
-    )
+def _items(points: Points, run: slice, threads: int, writes_lines: bool) -> Array:
+    tiles, count = len(points.grid.tiles), run.stop - run.start
+    if points.line_stride:
+        items = [
+            Item(0, tiles, k, k + 1, (run.start + k) * points.line_stride) for k in range(count)
+        ]
+    elif writes_lines:
+        items = [Item(0, tiles, *lines, 0) for lines in even_runs(count, threads)]
+    else:
+        items = [Item(first, end, 0, count, 0) for first, end in points.tile_sets.tolist()]
+    return np.array(items, np.intp).reshape(-1, len(Item._fields))
 
 
 class Schedule:
     """Its methods take coefficients (slices, C, lines, bins) and the points' flat values."""
 
-    def __init__(self, plan: Plan, pieces: Pieces, n_bins: int, threads: int) -> None:
-        dtype, n_lines = plan.lines.dtype, len(plan.lines)
-        self.grid, self.threads = plan.grid, threads
-        self.matrices = pieces.both_ways.astype(dtype)
-        self.variant = sweep.Variant(
-            plan.kind, int(pieces.continuous), pieces.terms, plan.lanes, dtype.name
-        )
-        self.line_size = (
-            (n_bins + EXTRA_CELLS) * pieces.count * record_size(pieces.terms, plan.lanes)
-        )
-        # A thread that owns lines walks all the points, which pays only over several lines.
-        most_lines = max(_TABLE_BYTES // (self.line_size * dtype.itemsize), 4 * threads)
-        runs = _even_runs(n_lines, -(-n_lines // most_lines))
-        self.chunks = [_chunk(plan, start, stop, threads) for start, stop in runs]
+    def __init__(self, chunks: Chunks, points: Points) -> None:
+        self.chunks, self.grid, self.variant = chunks, points.grid, chunks.variant
+        self._items = {
+            (run.start, writes_lines): _items(points, run, chunks.threads, writes_lines)
+            for run in chunks.runs
+            for writes_lines in (False, True)
+        }
 
-    def _empty_tables(self) -> Iterator[tuple[_Chunk, Array]]:
-        most_lines = max(len(chunk.lines) for chunk in self.chunks)
-        memory = np.empty(most_lines * self.line_size + 16, self.variant.dtype)
-        memory = memory[-memory.ctypes.data % 64 // memory.itemsize :]  # start on a cache line
-        for chunk in self.chunks:
-            yield chunk, memory[: len(chunk.lines) * self.line_size].reshape(-1, self.line_size)
+    def _sweep(
+        self,
+        kernel: Kernel,
+        run: slice,
+        table: Table,
+        values: Array,
+        *more: Array,
+        writes_lines: bool = False,
+    ) -> None:
+        items, lines = self._items[run.start, writes_lines], self.chunks.lines.numbers[run]
+        run_kernel(self.chunks.threads, kernel, items, lines, table, values, self.grid, *more)
 
-    def _tables(self, coeffs: Array) -> Iterator[tuple[_Chunk, Array]]:
-        fill = to_table_kernel(self.variant.dtype)
-        for chunk, table in self._empty_tables():
-            run_kernel(self.threads, fill, coeffs, chunk.sources, self.matrices, table)
-            yield chunk, table
+    def add_chunk(
+        self, run: slice, table: Table, values: Array, candidates: Array = _NO_CANDIDATES
+    ) -> None:
+        self._sweep(sweep.forward_kernel(self.variant), run, table, values, candidates)
 
     def forward(self, coeffs: Array, values: Array) -> None:
         """Add to the values."""
-        kernel = sweep.forward_kernel(self.variant)
-        for chunk, table in self._tables(coeffs):
-            run_kernel(
-                self.threads, kernel, chunk.items_by_tiles, chunk.lines, table, values, self.grid
-            )
+        for run, table in self.chunks.filled_from(coeffs):
+            self.add_chunk(run, table, values)
 
     def transposed(self, coeffs: Array, values: Array) -> None:
         """Fill the coefficients."""
-        kernel, empty = sweep.transposed_kernel(self.variant), from_table_kernel(self.variant.dtype)
-        for chunk, table in self._empty_tables():
-            run_kernel(
-                self.threads, kernel, chunk.items_by_lines, chunk.lines, table, values, self.grid
+        for run, table in self.chunks.emptied_into(coeffs):
+            self._sweep(
+                sweep.transposed_kernel(self.variant), run, table, values, writes_lines=True
             )
-            run_kernel(self.threads, empty, coeffs, chunk.sources, self.matrices, table)
 
     def line_gradients(self, coeffs: Array, values: Array) -> Array:
-        """The gradient of ⟨values, forward⟩ for the plan's lines: (lines, 8)."""
+        """The gradient of ⟨values, forward⟩ for the lines' views: (lines, 8)."""
         # A slope jumps between pieces even where the value does not.
-        kernel = sweep.line_gradient_kernel(self.variant._replace(any_tie=0))
-        parts = np.zeros((self.chunks[-1].run.stop, 8 * WIDTH))
-        for chunk, table in self._tables(coeffs):
-            arguments = chunk.lines, table, values, self.grid, parts[chunk.run]
-            run_kernel(self.threads, kernel, chunk.items_by_lines, *arguments)
-        return parts.reshape(-1, 8, WIDTH).sum(-1)
+        kernel = sweep.line_gradient_kernel(self.variant._replace(any_tie=False))
+        parts = np.zeros((len(self.chunks.lines.views), 8 * self.variant.width))
+        for run, table in self.chunks.filled_from(coeffs):
+            self._sweep(kernel, run, table, values, parts[run], writes_lines=True)
+        return parts.reshape(len(parts), 8, -1).sum(-1)
 
     def add_point_gradients(self, coeffs: Array, values: Array, gradients: Array) -> None:
-        kernel = sweep.point_gradient_kernel(self.variant._replace(any_tie=0))
-        for chunk, table in self._tables(coeffs):
-            arguments = chunk.lines, table, values, self.grid, gradients
-            run_kernel(self.threads, kernel, chunk.items_by_tiles, *arguments)
+        kernel = sweep.point_gradient_kernel(self.variant._replace(any_tie=False))
+        for run, table in self.chunks.filled_from(coeffs):
+            self._sweep(kernel, run, table, values, gradients)

@@ -1,7 +1,7 @@
-"""Turn coefficients into tables of polynomial pieces, [line][cell][piece][term][lane], and back.
+"""Turn coefficients into tables of polynomial pieces and back.
 
 A line is worked on as `padded`, one lane's channels with zeros beyond the detector, and as
-`by_field`, its transpose. Both keep the cells innermost, and unsigned indices spare the loops
+`by_field`, its pieces. Both keep the cells innermost, and unsigned indices spare the loops
 Python's wrap-around, so that they vectorise.
 """
 
@@ -18,6 +18,8 @@ from .compilation import compile_variant, helper
 from .threads import borrow, take_ticket
 from .tiles import clear
 
+_CELLS_AT_ONCE = 64
+
 
 class Sources(NamedTuple):
     """Which row of the coefficients each line holds in each lane of a slice, and how."""
@@ -27,11 +29,22 @@ class Sources(NamedTuple):
     backwards: NDArray[np.intp]  # (copies,)
 
 
+class Table(NamedTuple):
+    lines: NDArray[Any]  # (lines, values)
+    fields: int
+    piece_stride: int
+    field_stride: int
+
+    def by_field(self) -> NDArray[Any]:
+        """(lines, fields, pieces and padding), of a table for windows."""
+        return self.lines.reshape(len(self.lines), self.fields, self.field_stride)
+
+
 @helper
-def _work_arrays(coeffs: Any, table: Any) -> Any:
-    cells = coeffs.shape[3] + EXTRA_CELLS
-    padded = np.zeros((coeffs.shape[1], cells + 1), table.dtype)
-    return padded, np.zeros((table.shape[1] // cells, cells), table.dtype)
+def _work_arrays(coeffs: Any, matrices: Any, table: Table) -> Any:
+    cells, dtype = coeffs.shape[3] + EXTRA_CELLS, coeffs.dtype
+    padded = np.zeros((coeffs.shape[1], cells + 1), dtype)
+    return padded, np.zeros((matrices.shape[3] * table.fields, cells), dtype)
 
 
 @helper
@@ -73,22 +86,31 @@ def _from_pieces(padded: Any, by_field: Any, matrix: Any, lane: int, lanes: int)
 
 
 @helper
-def _transpose(target: Any, source: Any) -> None:
-    for row in range(uintp(target.shape[0])):
-        for column in range(uintp(target.shape[1])):
-            target[row, column] = source[column, row]
+def _exchange(by_field: Any, table: Table, line: Any, to_table: bool) -> None:
+    """Copy between the two orders, a few cells at a time so that both stay in the cache."""
+    count, cells = len(by_field) // table.fields, by_field.shape[1]
+    step = uintp(count * table.piece_stride)
+    for start in range(0, cells, _CELLS_AT_ONCE):
+        for piece, field in np.ndindex(count, table.fields):
+            first = uintp(piece * table.piece_stride + field * table.field_stride)
+            row = uintp(piece * table.fields + field)
+            for cell in range(uintp(start), uintp(min(start + _CELLS_AT_ONCE, cells))):
+                if to_table:
+                    line[first + cell * step] = by_field[row, cell]
+                else:
+                    by_field[row, cell] = line[first + cell * step]
 
 
 @cache
 def to_table_kernel(dtype: str) -> Callable[..., None]:
-    def to_table(tickets: Any, coeffs: Any, sources: Sources, matrices: Any, table: Any) -> None:
-        padded, by_field = _work_arrays(coeffs, table)
-        coeffs, table, matrices = borrow(coeffs), borrow(table), borrow(matrices)
+    def to_table(tickets: Any, coeffs: Any, sources: Sources, matrices: Any, table: Table) -> None:
+        padded, by_field = _work_arrays(coeffs, matrices, table)
+        coeffs, lines, matrices = borrow(coeffs), borrow(table.lines), borrow(matrices)
         slices, channels, _, n_bins = coeffs.shape
         copies = len(sources.backwards)
         while True:
             line = take_ticket(tickets)
-            if line >= len(table):
+            if line >= len(lines):
                 break
             clear(by_field.ravel())
             for item, copy in np.ndindex(slices, copies):
@@ -103,23 +125,25 @@ def to_table_kernel(dtype: str) -> Callable[..., None]:
                 _to_pieces(
                     padded, by_field, matrices[backwards], item * copies + copy, slices * copies
                 )
-            _transpose(table[line].reshape(by_field.shape[::-1]), by_field)
+            _exchange(by_field, table, lines[line], True)
 
     return compile_variant(to_table, dtype)
 
 
 @cache
 def from_table_kernel(dtype: str) -> Callable[..., None]:
-    def from_table(tickets: Any, coeffs: Any, sources: Sources, matrices: Any, table: Any) -> None:
-        padded, by_field = _work_arrays(coeffs, table)
-        coeffs, table, matrices = borrow(coeffs), borrow(table), borrow(matrices)
+    def from_table(
+        tickets: Any, coeffs: Any, sources: Sources, matrices: Any, table: Table
+    ) -> None:
+        padded, by_field = _work_arrays(coeffs, matrices, table)
+        coeffs, lines, matrices = borrow(coeffs), borrow(table.lines), borrow(matrices)
         slices, channels, _, n_bins = coeffs.shape
         copies = len(sources.backwards)
         while True:
             line = take_ticket(tickets)
-            if line >= len(table):
+            if line >= len(lines):
                 break
-            _transpose(by_field.T, table[line].reshape(by_field.shape[::-1]).T)
+            _exchange(by_field, table, lines[line], False)
             for item, copy in np.ndindex(slices, copies):
                 view, backwards = sources.views[line, copy], sources.backwards[copy]
                 if view < 0:

@@ -1,4 +1,4 @@
-"""Move one tile of points between the flat values and a thread's scratch array."""
+"""Move one tile of points between the flat values and a thread's scratch arrays."""
 
 from typing import Any, NamedTuple
 
@@ -7,18 +7,27 @@ from numba import uintp
 from numpy.typing import NDArray
 
 from .compilation import helper
-from .loops import GRADIENTS, POINT_WEIGHT, ROW, SUMS, P, Q
-from .vectors import WIDTH
+
+WIDEST_TILE = 48  # none has more points than a square with this side
+AHEAD = 16  # points by which positions run ahead of the look-ups of their records
+
+# The scratch arrays have rows with one value for each point of a tile. These are their starts.
+# The middles and the shifts of windows are one for each patch, and so are their offsets.
+ROW = WIDEST_TILE**2 + AHEAD
+P, Q, POINT_WEIGHT, MIDDLE_P, MIDDLE_Q, SHIFT, X, WEIGHT, GRADIENTS = (k * ROW for k in range(9))
+SUMS = GRADIENTS + 3 * ROW  # a row for each lane
+GRID_ROW, GRID_COLUMN, OFFSET, _INTEGERS = (k * ROW for k in range(4))
 
 
 class Grid(NamedTuple):
-    """The points. A tile is (top, bottom, left, right).
+    """The points. A tile is (top, bottom, left, right), and a register holds one patch of it.
 
     For a lane, point (i, j) is element row_starts[i, lane] + j * column_steps[lane] of the flat
     values. A negative start or a zero weight leaves it out.
     """
 
     tiles: NDArray[np.intp]
+    patch_shape: tuple[int, int]
     p: NDArray[Any]
     q: NDArray[Any]
     weights: NDArray[Any]
@@ -27,13 +36,15 @@ class Grid(NamedTuple):
 
 
 @helper
-def new_scratch(like: Any, lanes: int) -> Any:
-    """The scratch array and the records' offsets."""
-    # It starts on a cache-line boundary, so that no vector straddles two lines.
-    scratch = np.zeros(SUMS + lanes * ROW + 16, like.dtype)
-    return scratch[(64 - np.intp(scratch.ctypes.data) % 64) // like.itemsize :], np.zeros(
-        ROW, np.int32
-    )
+def _on_cache_line(array: Any) -> Any:
+    """So that no vector straddles two lines."""
+    return array[(64 - np.intp(array.ctypes.data) % 64) // array.itemsize :]
+
+
+@helper
+def new_scratch(grid: Grid) -> Any:
+    reals = np.zeros(SUMS + len(grid.column_steps) * ROW + 16, grid.p.dtype)
+    return _on_cache_line(reals), _on_cache_line(np.zeros(_INTEGERS + 16, np.int32))
 
 
 @helper
@@ -43,68 +54,93 @@ def clear(array: Any) -> None:
 
 
 @helper
-def load_points(grid: Grid, tile: Any, scratch: Any, lanes: int) -> int:
-    """Start a tile with empty sums, and return its number of points, in whole vectors."""
-    top, bottom, left, right = tile
-    point = uintp(0)
-    for i in range(uintp(top), uintp(bottom)):
-        for j in range(uintp(left), uintp(right)):
-            scratch[uintp(P) + point], scratch[uintp(Q) + point] = grid.p[i, j], grid.q[i, j]
-            scratch[uintp(POINT_WEIGHT) + point] = grid.weights[i, j]
-            point += uintp(1)
-    count = (int(point) + WIDTH - 1) // WIDTH * WIDTH
-    for spare in range(int(point), count):
-        scratch[P + spare], scratch[Q + spare] = scratch[P], scratch[Q]
-    clear(scratch[SUMS : SUMS + lanes * ROW])
+def load_points(grid: Grid, tile: int, scratch: Any, integers: Any, step: int) -> int:
+    """Start a tile with empty sums, and return its number of points, in whole steps."""
+    top, bottom, left, right = grid.tiles[tile]
+    height, width = grid.patch_shape
+    count, size = 0, height * width
+    for row in range(top, bottom, height):
+        for column in range(left, right, width):
+            end = count
+            for i in range(uintp(row), uintp(min(row + height, bottom))):
+                for j in range(uintp(column), uintp(min(column + width, right))):
+                    scratch[uintp(P + end)], scratch[uintp(Q + end)] = grid.p[i, j], grid.q[i, j]
+                    integers[uintp(GRID_ROW + end)], integers[uintp(GRID_COLUMN + end)] = i, j
+                    scratch[uintp(POINT_WEIGHT + end)] = grid.weights[i, j]
+                    end += grid.weights[i, j] != 0
+            if end > count:
+                _finish_patch(scratch, count, end, size)
+                count += size
+    while count % step:
+        scratch[P + count], scratch[Q + count], scratch[POINT_WEIGHT + count] = (
+            scratch[P],
+            scratch[Q],
+            0,
+        )
+        _finish_patch(scratch, count, count + 1, size)
+        count += size
+    clear(scratch[SUMS:])
     return count
 
 
 @helper
-def _rows(grid: Grid, tile: Any, lane: int, i: int, by_point: bool) -> Any:
-    """For a tile's row i: (start, step) in the values and in the scratch, and its first weight."""
-    top, _, left, right = tile
-    start, step, first = (
-        grid.row_starts[i, lane],
-        grid.column_steps[lane],
-        (i - top) * (right - left),
+def _finish_patch(scratch: Any, first: int, end: int, size: int) -> None:
+    """Note its middle, and fill its register with weightless points there."""
+    p, q = (
+        (scratch[P + first] + scratch[P + end - 1]) / 2,
+        (scratch[Q + first] + scratch[Q + end - 1]) / 2,
     )
-    lanes = len(grid.column_steps)
-    here = (SUMS + first * lanes + lane, lanes) if by_point else (SUMS + lane * ROW + first, 1)
-    return start + left * step, step, here[0], here[1], POINT_WEIGHT + first
+    scratch[MIDDLE_P + first // size], scratch[MIDDLE_Q + first // size] = p, q
+    for spare in range(end, first + size):
+        scratch[P + spare], scratch[Q + spare], scratch[POINT_WEIGHT + spare] = p, q, 0
 
 
 @helper
-def take_values(grid: Grid, tile: Any, values: Any, scratch: Any, by_point: bool) -> None:
+def _places(grid: Grid, integers: Any, point: int, lane: int, by_point: bool) -> Any:
+    """Of a point's lane in the values, negative if it has none, and in the scratch."""
+    i, j = integers[uintp(GRID_ROW + point)], integers[uintp(GRID_COLUMN + point)]
+    start, step = grid.row_starts[uintp(i), uintp(lane)], grid.column_steps[uintp(lane)]
+    here = point * len(grid.column_steps) + lane if by_point else lane * ROW + point
+    return start + j * step if start >= 0 else -1, uintp(SUMS + here)
+
+
+@helper
+def take_values(
+    grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool
+) -> None:
     """Set the sums, [point][lane] or [lane][point], to the weighted values."""
-    top, bottom, left, right = tile
     for lane in range(len(grid.column_steps)):
-        for i in range(top, bottom):
-            there, step, here, stride, weights = _rows(grid, tile, lane, i, by_point)
-            for j in range(right - left if grid.row_starts[i, lane] >= 0 else 0):
-                weight = scratch[uintp(weights + j)]
-                if weight != 0:
-                    scratch[uintp(here + j * stride)] = weight * values[uintp(there + j * step)]
+        for point in range(count):
+            there, here = _places(grid, integers, point, lane, by_point)
+            weight = scratch[uintp(POINT_WEIGHT + point)]
+            if weight != 0 and there >= 0:
+                scratch[here] = weight * values[uintp(there)]
 
 
 @helper
-def add_to_values(grid: Grid, tile: Any, values: Any, scratch: Any, by_point: bool) -> None:
+def add_to_values(
+    grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool
+) -> None:
     """The transpose of `take_values`."""
-    top, bottom, left, right = tile
     for lane in range(len(grid.column_steps)):
-        for i in range(top, bottom):
-            there, step, here, stride, weights = _rows(grid, tile, lane, i, by_point)
-            for j in range(right - left if grid.row_starts[i, lane] >= 0 else 0):
-                weight = scratch[uintp(weights + j)]
-                if weight != 0:
-                    values[uintp(there + j * step)] += weight * scratch[uintp(here + j * stride)]
+        for point in range(count):
+            there, here = _places(grid, integers, point, lane, by_point)
+            weight = scratch[uintp(POINT_WEIGHT + point)]
+            if weight != 0 and there >= 0:
+                values[uintp(there)] += weight * scratch[here]
 
 
 @helper
-def add_point_gradients(tile: Any, scratch: Any, gradients: Any) -> None:
+def move_line_gradients(scratch: Any, gradients: Any, line: int) -> None:
+    for part in range(uintp(gradients.shape[1])):
+        gradients[uintp(line), part] += scratch[uintp(GRADIENTS) + part]
+        scratch[uintp(GRADIENTS) + part] = 0
+
+
+@helper
+def add_point_gradients(count: int, scratch: Any, integers: Any, gradients: Any) -> None:
     """`gradients` is (3, rows, columns)."""
-    top, bottom, left, right = tile
-    for row in range(3):
-        for i in range(top, bottom):
-            first = GRADIENTS + row * ROW + (i - top) * (right - left) - left
-            for j in range(left, right):
-                gradients[row, i, uintp(j)] += scratch[uintp(first + j)]
+    for point in range(count):
+        i, j = integers[GRID_ROW + point], integers[GRID_COLUMN + point]
+        for row in range(3 if scratch[POINT_WEIGHT + point] != 0 else 0):
+            gradients[row, i, j] += scratch[GRADIENTS + row * ROW + point]

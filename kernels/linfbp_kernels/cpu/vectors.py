@@ -2,58 +2,104 @@
 
 from __future__ import annotations
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
+from functools import partial, reduce
 from typing import Any
 
 from llvmlite import ir
 from numba.core import cgutils
 
-WIDTH = 8
-_INT32 = ir.IntType(32)
+INT32, INDEX = ir.IntType(32), cgutils.intp_t
+
+
+def call_llvm(builder: Any, name: str, result: Any, *arguments: Any) -> Any:
+    signature = ir.FunctionType(result, [argument.type for argument in arguments])
+    function = cgutils.get_or_insert_function(builder.module, signature, f"llvm.{name}")
+    return builder.call(function, arguments)
 
 
 @dataclass
 class Vector:
-    """A vector value. Arithmetic on it emits instructions."""
+    """One register of values, or several. Arithmetic on it emits instructions.
+
+    Those for several registers come in turn, so that each hides the latency of the others.
+    An operand of one register serves them all.
+    """
 
     builder: Any
-    value: Any
+    registers: Sequence[Any]
 
-    def __len__(self) -> int:
-        return int(self.value.type.count)
+    @classmethod
+    def full(cls, integer: Any, like: Vector) -> Vector:
+        builder, element = like.builder, like.type.element
+        number = builder.sitofp(integer, element)
+        alone = builder.insert_element(ir.VectorType(element, 1)(None), number, INT32(0))
+        return cls(builder, [alone]).shuffle([0] * like.width)
+
+    @property
+    def type(self) -> Any:
+        return self.registers[0].type
+
+    @property
+    def width(self) -> int:
+        return int(self.type.count)
 
     @property
     def bits(self) -> int:
-        return 64 if isinstance(self.value.type.element, ir.DoubleType) else 32
+        return 64 if isinstance(self.type.element, ir.DoubleType) else 32
 
     def like(self, other: Vector | float) -> Vector:
         if isinstance(other, Vector):
             return other
-        return Vector(self.builder, ir.Constant(self.value.type, [other] * len(self)))
+        return Vector(self.builder, [ir.Constant(self.type, [other] * self.width)])
 
-    def _emit(self, instruction: str, other: Vector | float) -> Vector:
-        emit = getattr(self.builder, instruction)
-        return Vector(self.builder, emit(self.value, self.like(other).value))
+    def counting(self) -> Vector:
+        return Vector(self.builder, [ir.Constant(self.type, list(range(self.width)))])
+
+    def map(self, emit: Callable[..., Any], *others: Vector | float) -> Vector:
+        operands = [self.like(other).registers for other in (self, *others)]
+        count = max(map(len, operands))
+        return Vector(
+            self.builder, [emit(*(o[k % len(o)] for o in operands)) for k in range(count)]
+        )
 
     def _call(self, name: str, *others: Vector | float) -> Vector:
-        arguments = [self.value, *(self.like(other).value for other in others)]
-        signature = ir.FunctionType(self.value.type, [self.value.type] * len(arguments))
-        name = f"llvm.{name}.v{len(self)}f{self.bits}"
-        function = cgutils.get_or_insert_function(self.builder.module, signature, name)
-        return Vector(self.builder, self.builder.call(function, arguments))
+        name = f"{name}.v{self.width}f{self.bits}"
+        return self.map(partial(call_llvm, self.builder, name, self.type), *others)
 
     def __add__(self, other: Vector | float) -> Vector:
-        return self._emit("fadd", other)
+        return self.map(self.builder.fadd, other)
 
     def __sub__(self, other: Vector | float) -> Vector:
-        return self._emit("fsub", other)
+        return self.map(self.builder.fsub, other)
 
     def __mul__(self, other: Vector | float) -> Vector:
-        return self._emit("fmul", other)
+        return self.map(self.builder.fmul, other)
 
     def __truediv__(self, other: Vector | float) -> Vector:
-        return self._emit("fdiv", other)
+        return self.map(self.builder.fdiv, other)
+
+    def __neg__(self) -> Vector:
+        return self.map(self.builder.fneg)
+
+    def __abs__(self) -> Vector:
+        return self._call("fabs")
+
+    def __lt__(self, other: Vector | float) -> Vector:
+        return self.map(partial(self.builder.fcmp_ordered, "<"), other)
+
+    def __gt__(self, other: Vector | float) -> Vector:
+        return self.map(partial(self.builder.fcmp_ordered, ">"), other)
+
+    def __ge__(self, other: Vector | float) -> Vector:
+        return self.map(partial(self.builder.fcmp_ordered, ">="), other)
+
+    def __and__(self, other: Vector | int) -> Vector:
+        return self.map(self.builder.and_, other)
+
+    def where(self, condition: Vector, otherwise: Vector | float) -> Vector:
+        return condition.map(self.builder.select, self, self.like(otherwise))
 
     def fma(self, factor: Vector | float, addend: Vector | float) -> Vector:
         return self._call("fmuladd", factor, addend)
@@ -61,36 +107,49 @@ class Vector:
     def sqrt(self) -> Vector:
         return self._call("sqrt")
 
+    def floor(self) -> Vector:
+        return self._call("floor")
+
     def clamp(self, low: Vector | float, high: Vector | float) -> Vector:
         """NaN becomes `low`, so the result is always safe as an index."""
-        value = self.value
-        for comparison, bound in ((">", self.like(low).value), ("<", self.like(high).value)):
-            inside = self.builder.fcmp_ordered(comparison, value, bound)
-            value = self.builder.select(inside, value, bound)
-        return Vector(self.builder, value)
+        raised = self.where(self > low, low)
+        return raised.where(raised < high, high)
+
+    def apart(self) -> list[Vector]:
+        return [Vector(self.builder, [register]) for register in self.registers]
+
+    def summed(self) -> Vector:
+        """The registers added up into one."""
+        return Vector(self.builder, [reduce(self.builder.fadd, self.registers)])
+
+    def _cast(self, emit: Callable[..., Any], element: Any) -> Vector:
+        return self.map(lambda register: emit(register, ir.VectorType(element, self.width)))
+
+    def truncated(self) -> Vector:
+        return self._cast(self.builder.fptosi, INT32)
+
+    def low_bits(self) -> Vector:
+        bits = self._cast(self.builder.bitcast, ir.IntType(self.bits))
+        return bits if self.bits == 32 else bits._cast(self.builder.trunc, INT32)
 
     def split(self, stride: int, any_tie: bool) -> tuple[Vector, Vector]:
         """Of a non-negative vector: the nearest integers times `stride`, and what is left over.
 
         Halves round up, or to even if `any_tie` allows that quicker way.
         """
-        builder, integers = self.builder, ir.VectorType(_INT32, len(self))
         if any_tie:
             # A sum this large has no fraction, and holds the integer in its lowest bits.
             large = 2.0 ** (23 if self.bits == 32 else 52)
             shifted = self + large
-            bits = builder.bitcast(shifted.value, ir.VectorType(ir.IntType(self.bits), len(self)))
-            low = bits if self.bits == 32 else builder.trunc(bits, integers)
-            whole, nearest = Vector(builder, low)._emit("and_", 2**23 - 1), shifted - large
+            whole, nearest = shifted.low_bits() & 2**23 - 1, shifted - large
         else:
-            whole = Vector(builder, builder.fptosi((self + 0.5).value, integers))
-            nearest = Vector(builder, builder.sitofp(whole.value, self.value.type))
-        return whole._emit("mul", stride), self - nearest
+            whole = (self + 0.5).truncated()
+            nearest = whole._cast(self.builder.sitofp, self.type.element)
+        return whole.map(self.builder.mul, stride), self - nearest
 
     def shuffle(self, order: Sequence[int], other: Vector | None = None) -> Vector:
-        mask = ir.Constant(ir.VectorType(_INT32, len(order)), list(order))
-        second = self if other is None else other
-        return Vector(self.builder, self.builder.shuffle_vector(self.value, second.value, mask))
+        mask = ir.Constant(ir.VectorType(INT32, len(order)), list(order))
+        return self.map(lambda a, b: self.builder.shuffle_vector(a, b, mask), other or self)
 
 
 @dataclass
@@ -101,36 +160,47 @@ class Pointer:
     address: Any
     element: Any
 
+    @classmethod
+    def to_variable(cls, initial: Vector) -> Pointer:
+        """One that LLVM keeps in a register, across loops and branches."""
+        slot = cgutils.alloca_once_value(initial.builder, *initial.registers)
+        return cls(initial.builder, slot, initial.type.element)
+
     def __add__(self, offset: Any) -> Pointer:
-        offset = cgutils.intp_t(offset) if isinstance(offset, int) else offset
+        offset = INDEX(offset) if isinstance(offset, int) else offset
         return Pointer(self.builder, self.builder.gep(self.address, [offset]), self.element)
 
-    def _as_vector(self, count: int) -> Any:
-        return self.builder.bitcast(self.address, ir.VectorType(self.element, count).as_pointer())
+    def at(self, index: Any, stride: Any) -> Pointer:
+        index, stride = (INDEX(n) if isinstance(n, int) else n for n in (index, stride))
+        return self + self.builder.mul(index, stride)
 
-    def load(self, count: int = WIDTH) -> Vector:
-        return Vector(self.builder, self.builder.load(self._as_vector(count), align=4))
+    def _as_vector(self, width: int) -> Any:
+        return self.builder.bitcast(self.address, ir.VectorType(self.element, width).as_pointer())
 
-    def store(self, vector: Vector) -> None:
-        self.builder.store(vector.value, self._as_vector(len(vector)), align=4)
+    def load(self, width: int, registers: int = 1, stride: Any = None) -> Vector:
+        addresses = (self.at(k, stride or width)._as_vector(width) for k in range(registers))
+        return Vector(self.builder, [self.builder.load(address, align=4) for address in addresses])
+
+    def store(self, vector: Vector, stride: Any = None) -> None:
+        for k, register in enumerate(vector.registers):
+            address = self.at(k, stride or vector.width)._as_vector(vector.width)
+            self.builder.store(register, address, align=4)
 
     def add(self, vector: Vector) -> None:
-        self.store(self.load(len(vector)) + vector)
+        self.store(self.load(vector.width, len(vector.registers)) + vector)
 
-    def broadcast(self, count: int = WIDTH) -> Vector:
-        return self.load(1).shuffle([0] * count)
+    def broadcast(self, width: int, registers: int = 1) -> Vector:
+        """Each register full of one number, from here on."""
+        return self.load(1, registers).shuffle([0] * width)
 
     def prefetch(self) -> None:
-        signature = ir.FunctionType(ir.VoidType(), [cgutils.voidptr_t, _INT32, _INT32, _INT32])
-        function = cgutils.get_or_insert_function(
-            self.builder.module, signature, "llvm.prefetch.p0"
-        )
         address = self.builder.bitcast(self.address, cgutils.voidptr_t)
-        self.builder.call(function, [address, _INT32(0), _INT32(3), _INT32(1)])  # data, to read
+        to_read_data = INT32(0), INT32(3), INT32(1)
+        call_llvm(self.builder, "prefetch.p0", ir.VoidType(), address, *to_read_data)
 
     def offset(self) -> Any:
         """The non-negative 32-bit integer here, ready to add to a pointer."""
-        return self.builder.zext(self.builder.load(self.address), cgutils.intp_t)
+        return self.builder.zext(self.builder.load(self.address), INDEX)
 
 
 def horner(coefficients: Sequence[Vector | float], x: Vector) -> Vector:
@@ -139,56 +209,3 @@ def horner(coefficients: Sequence[Vector | float], x: Vector) -> Vector:
     for coefficient in coefficients[1:]:
         total = total.fma(x, coefficient)
     return total
-
-
-# These four stay within 128-bit halves, where a shuffle is one quick instruction.
-_EVEN, _ODD = (0, 2, 8, 10, 4, 6, 12, 14), (1, 3, 9, 11, 5, 7, 13, 15)
-_ZIP_LOW, _ZIP_HIGH = (0, 8, 1, 9, 4, 12, 5, 13), (2, 10, 3, 11, 6, 14, 7, 15)
-
-
-def _records_in_row(row: int, size: int) -> list[int]:
-    per_half = 4 // size
-    return [half + row * per_half + k for half in (0, 4) for k in range(per_half)]
-
-
-def _join(parts: list[Vector]) -> Vector:
-    if len(parts) == 1:
-        return parts[0]
-    first, second = _join(parts[: len(parts) // 2]), _join(parts[len(parts) // 2 :])
-    return first.shuffle(range(2 * len(first)), second)
-
-
-def _unzip(rows: list[Vector]) -> list[Vector]:
-    if len(rows) == 1:
-        return rows
-    pairs = list(zip(rows[::2], rows[1::2], strict=True))
-    even, odd = (_unzip([a.shuffle(order, b) for a, b in pairs]) for order in (_EVEN, _ODD))
-    return [column for pair in zip(even, odd, strict=True) for column in pair]
-
-
-def _zip(columns: list[Vector]) -> list[Vector]:
-    if len(columns) == 1:
-        return columns
-    pairs = zip(_zip(columns[::2]), _zip(columns[1::2]), strict=True)
-    return [a.shuffle(order, b) for a, b in pairs for order in (_ZIP_LOW, _ZIP_HIGH)]
-
-
-def load_records(records: list[Pointer], size: int) -> list[Vector]:
-    """Eight records of `size` values (1, 2 or a multiple of 4), as one vector for each field."""
-    step = min(size, 4)
-    fields = []
-    for start in range(0, size, step):
-        parts = [(record + start).load(step) for record in records]
-        rows = [_join([parts[k] for k in _records_in_row(row, step)]) for row in range(step)]
-        fields += _unzip(rows)
-    return fields
-
-
-def add_to_records(records: list[Pointer], fields: list[Vector]) -> None:
-    """The transpose of `load_records`. Records may coincide."""
-    step = min(len(fields), 4)
-    for start in range(0, len(fields), step):
-        for row, values in enumerate(_zip(fields[start : start + step])):
-            for place, k in enumerate(_records_in_row(row, step)):
-                part = values.shuffle(range(place * step, (place + 1) * step))
-                (records[k] + start).add(part)

@@ -8,11 +8,12 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
-from ..pieces import EXTRA_CELLS, Pieces
+from ..pieces import Pieces
 from ..scan import Scan
 from ..views import rescale_positions
-from .lanes import lanes_for, side_by_side
+from .lanes import lanes_for
 from .launch import GRADIENT_BLOCKS, kernel, launch
+from .planes import spread_images
 from .positions import (
     ARC,
     PARALLEL,
@@ -30,12 +31,12 @@ _SHARES = constexpr(8)  # programs for each view: a hundred views then fill the 
 
 
 @triton.jit
-def _value_and_slope(first: tensor, x: tensor, TERMS: constexpr, SLICES: constexpr) -> tl.tuple:
-    value = tl.load(first + (TERMS - 1) * SLICES)
+def _value_and_slope(first: tensor, x: tensor, TERMS: constexpr, LANES: constexpr) -> tl.tuple:
+    value = tl.load(first + (TERMS - 1) * LANES)
     slope = tl.zeros_like(value)
     for term in tl.static_range(2, TERMS + 1):
         slope = value if term == 2 else slope * x + value
-        value = value * x + tl.load(first + (TERMS - term) * SLICES)
+        value = value * x + tl.load(first + (TERMS - term) * LANES)
     return value, slope
 
 
@@ -68,20 +69,19 @@ def _backproject_gradient(
     n_views: int,
     height: int,
     width: int,
-    line_records: int,
-    last_record: int,
+    n_pieces: int,
     KIND: constexpr,
     TERMS: constexpr,
-    SLICES: constexpr,
+    LANES: constexpr,
     BLOCK: constexpr,
 ) -> None:
     program = tl.program_id(0).to(tl.int64)
     line = program // _SHARES
-    group, lane = line // n_views, tl.arange(0, SLICES)[None, :]
+    group, lane = line // n_views, tl.arange(0, LANES)[None, :]
     view = load_view(views + 8 * (group * view_stride + line % n_views))
-    records = table + line * line_records * (TERMS * SLICES)
-    pixels = images + group * height * width * SLICES
-    last = tl.cast(last_record, view.origin.dtype) + 0.5
+    records = table + line * n_pieces * (TERMS * LANES)
+    pixels = images + group * height * width * LANES
+    last = tl.cast(n_pieces, view.origin.dtype) - 0.5
 
     sums: tl.tuple = ()
     for _ in tl.static_range(8):
@@ -90,11 +90,11 @@ def _backproject_gradient(
         row, column = tile_pixels(tile, width, BLOCK)
         i, j = centred(row, height, views), centred(column, width, views)
         inside = (row < height) & (column < width)
-        y = tl.load(pixels + ((row * width + column).to(tl.int64) * SLICES + lane), inside, 0.0)
+        y = tl.load(pixels + ((row * width + column).to(tl.int64) * LANES + lane), inside, 0.0)
         place = locate(view, i, j, KIND)
         index, a = split(clamp(place.position, 0.5, last), False)  # slopes jump between pieces
-        first = records + (index * (TERMS * SLICES) + lane)
-        value, slope = _value_and_slope(first, a - 0.5, TERMS, SLICES)
+        first = records + (index * (TERMS * LANES) + lane)
+        value, slope = _value_and_slope(first, a - 0.5, TERMS, LANES)
         value, slope = tl.sum(y * value, 1, keep_dims=True), tl.sum(y * slope, 1, keep_dims=True)
         across, along, origin, scale = _derivatives(view, place, value, slope, KIND)
         parts = across * i, across * j, across, along * i, along * j, along, origin, scale
@@ -107,7 +107,8 @@ def _backproject_gradient(
 
 
 def backproject_gradient(coeffs: Tensor, images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
-    lanes, table = lanes_for(len(coeffs), scan), to_table(coeffs, scan, pieces)
+    lanes = lanes_for(coeffs, scan, pieces)
+    table = to_table(coeffs, lanes, pieces)
     parts = coeffs.new_empty(lanes.groups, scan.n_views, _SHARES.value, 8)
     launch(
         _backproject_gradient,
@@ -115,20 +116,17 @@ def backproject_gradient(coeffs: Tensor, images: Tensor, scan: Scan, pieces: Pie
         lambda _: parts.numel() // 8,
         scan.updates,
         table,
-        table_views(scan, pieces, pieces.count, coeffs),
-        side_by_side(images, lanes),
+        table_views(lanes, pieces, coeffs),
+        spread_images(images, lanes),
         parts,
         lanes.view_stride,
         scan.n_views,
         *scan.image_shape,
-        table.shape[2] * pieces.count,
-        (scan.n_bins + EXTRA_CELLS) * pieces.count - 1,
+        table.shape[2],
         KIND=scan.kind,
         TERMS=pieces.terms,
-        SLICES=lanes.slices,
+        LANES=lanes.count,
     )
     summed = parts.sum(2) if scan.per_sample else parts.sum((0, 2))[None]
-    gradients: Tensor = rescale_positions(
-        summed, scan.kind, 0, pieces.count
-    )  # from records to bins
+    gradients: Tensor = rescale_positions(summed, scan.kind, 0, pieces.count)  # pieces to bins
     return gradients

@@ -20,7 +20,8 @@ PIXEL_BLOCKS = ((256, 2), (256, 4), (128, 2))
 # Ray blocks give each thread one ray, or one strip with its many sums.
 RAY_BLOCKS = ((64, 2), (128, 4))
 GRADIENT_BLOCKS = ((128, 4),)  # a pixel for each thread, which keeps eight sums
-COPY_BLOCKS = ((64, 4),)
+TABLE_BLOCKS = ((128, 4),)
+PLANE_BLOCKS = ((128, 4),)
 _INTERPRETER_BLOCK = 1024  # its cost is per operation, not per element
 _TUNED_UPDATES = 1 << 24
 _LAUNCHING = threading.Lock()  # the autotuner and the interpreter keep a launch's state in globals

@@ -14,8 +14,9 @@ from .launch import INTERPRETED
 _COMPILED = constexpr(not INTERPRETED)
 PARALLEL, ARC = constexpr(views.PARALLEL), constexpr(views.ARC)
 _ARCTAN_32, _ARCTAN_64 = constexpr(arctan_series(32)), constexpr(arctan_series(64))
-# A warp then covers 4 x 8 pixels, whose loads fall in few cache lines in any view.
 _TILE_COLUMNS = constexpr(8)
+# A quarter of a warp then covers 2 x 4 pixels, whose loads fall in different banks in any view.
+_PATCH_COLUMNS = constexpr(4)
 
 
 def count_tiles(shape: tuple[int, int], block: int) -> int:
@@ -32,13 +33,15 @@ def tiles_in(height: int, width: int, BLOCK: constexpr) -> tensor:
 def tile_pixels(tile: tensor, width: int, BLOCK: constexpr) -> tl.tuple:
     """Their rows and columns, as (BLOCK, 1)."""
     across, pixel = tl.cdiv(width, _TILE_COLUMNS), tl.arange(0, BLOCK)[:, None]
-    row = tile // across * (BLOCK // _TILE_COLUMNS) + pixel // _TILE_COLUMNS
-    return row, tile % across * _TILE_COLUMNS + pixel % _TILE_COLUMNS
+    rows: constexpr = BLOCK // _TILE_COLUMNS
+    patch = pixel // _PATCH_COLUMNS
+    column = patch // rows * _PATCH_COLUMNS + pixel % _PATCH_COLUMNS
+    return tile // across * rows + patch % rows, tile % across * _TILE_COLUMNS + column
 
 
 @triton.jit
 def pixel_tile(height: int, width: int, BLOCK: constexpr) -> tl.tuple:
-    """This program's group of slices, and its pixels' rows and columns."""
+    """This program's group of lanes, and its pixels' rows and columns."""
     tiles = tiles_in(height, width, BLOCK)
     row, column = tile_pixels(tl.program_id(0) % tiles, width, BLOCK)
     return (tl.program_id(0) // tiles).to(tl.int64), row, column
@@ -46,17 +49,19 @@ def pixel_tile(height: int, width: int, BLOCK: constexpr) -> tl.tuple:
 
 @triton.jit
 def store_tile(
-    images: tensor,
+    planes: tensor,
+    group: tensor,
     values: tensor,
-    slices: tensor,
     row: tensor,
     column: tensor,
-    batch: int,
     height: int,
     width: int,
 ) -> None:
-    inside = (slices < batch) & (row < height) & (column < width)
-    tl.store(images + (slices * height + row) * width + column, values, mask=inside)
+    """To [group][lane][row][column]."""
+    lane = group * values.shape[1] + tl.arange(0, values.shape[1])[None, :]
+    tl.store(
+        planes + (lane * height + row) * width + column, values, (row < height) & (column < width)
+    )
 
 
 @triton.jit
@@ -165,3 +170,15 @@ def split(x: tensor, ANY_TIE: constexpr) -> tl.tuple:
         floor = tl.floor(x)
         whole = floor.to(tl.int32)
     return whole, x - floor
+
+
+@triton.jit
+def nearest(x: tensor) -> tl.tuple:
+    """A whole number nearest to x, as an integer and as a float. It is arbitrary past 2^22."""
+    if x.dtype == tl.float32:
+        shifted = x + 12582912.0  # 1.5 · 2^23, whose bits are 0x4B400000
+        whole, rounded = shifted.to(tl.int32, bitcast=True) - 0x4B400000, shifted - 12582912.0
+    else:
+        rounded = tl.floor(x + 0.5)
+        whole = rounded.to(tl.int32)
+    return whole, rounded

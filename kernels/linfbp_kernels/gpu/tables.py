@@ -1,65 +1,78 @@
-"""Lay coefficients out as a table, [group][view][cell][field][slice], and back.
+"""Turn coefficients into a table of pieces, [group][line][cell][piece][term][lane], and back.
 
-The table has the view's weight in it, zeros beyond the detector, and a group's slices side by
-side, so that the main kernels need no masks and read four slices with one load. A cell's fields
-are a bin's coefficients or, through a matrix, the polynomial pieces up to the next bin.
+The table has the view's weight in it and zeros beyond the detector, so that the main kernels need
+no masks, and cost the same for any number of channels.
 """
 
+import numpy as np
 import triton
 import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
-from .. import pieces as layout
-from ..pieces import Pieces
-from ..scan import Scan
-from ..views import rescale_positions
-from .lanes import lanes_for
-from .launch import COPY_BLOCKS, kernel, launch
+from ..pieces import CELLS_BEFORE, EXTRA_CELLS, Pieces
+from ..views import Array, rescale_positions
+from .lanes import Lanes
+from .launch import TABLE_BLOCKS, kernel, launch
+from .positions import load_four
 from .walking import ray_block
 
-_BEFORE = constexpr(layout.CELLS_BEFORE)
-_EXTRA = constexpr(layout.EXTRA_CELLS + 1)  # reading a bin's coefficients also reads the next bin's
-_STEP = constexpr(16)  # a cell's values, or a bin's channels, that a program takes at once
+_BEFORE, _EXTRA = constexpr(CELLS_BEFORE), constexpr(EXTRA_CELLS)
+
+
+@triton.jit
+def _sources(
+    sources: tensor, group: tensor, line: tensor, batch: int, copies: int, LANES: constexpr
+) -> tl.tuple:
+    """Of each lane: its slice, its view, whether it is mirrored, and whether it exists."""
+    lane = group * LANES + tl.arange(0, LANES)[None, :]
+    plane, copy = lane // copies, lane % copies
+    view, backwards = tl.load(sources + (1 + line) * copies + copy), tl.load(sources + copy) != 0
+    return plane, view, backwards, (view >= 0) & (plane < batch)
+
+
+@triton.jit
+def _entry(entries: tensor, backwards: tensor) -> tl.tuple:
+    """An entry of `_sparse`: its side, its channel or field, and each lane's factor."""
+    side, index, plain, mirrored = load_four(entries)
+    return side.to(tl.int32), index.to(tl.int32), tl.where(backwards, mirrored, plain)
 
 
 @kernel
 def _to_table(
     source: tensor,
     table: tensor,
-    matrix: tensor,
+    entries: tensor,
+    sources: tensor,
     view_weights: tensor,
     batch: int,
     channels: int,
     n_views: int,
     n_bins: int,
+    copies: int,
+    n_lines: int,
     fields: int,
-    SLICES: constexpr,
+    n_entries: int,
+    LANES: constexpr,
     BLOCK: constexpr,
 ) -> None:
     n_cells = n_bins + _EXTRA
-    group, view, cell = ray_block(n_views, n_cells, BLOCK)
-    line = group * n_views + view
-    for start in range(0, fields * SLICES, _STEP):
-        place = start + tl.arange(0, _STEP)[None, :]
-        field, slices = place // SLICES, group * SLICES + place % SLICES
-        total = tl.zeros((BLOCK, _STEP), table.dtype.element_ty)
-        for term in range(1 if matrix is None else 2 * channels):
-            channel = field if matrix is None else term % channels
-            n = cell - _BEFORE + term // channels
-            values = tl.load(
-                source + ((slices * channels + channel) * n_views + view) * n_bins + n,
-                mask=(n >= 0) & (n < n_bins) & (slices < batch) & (field < fields),
-                other=0.0,
-            )
-            if matrix is not None:
-                factor = tl.load(matrix + term * fields + field, mask=field < fields, other=0.0)
-                values = tl.where(factor == 0, 0.0, values * factor)  # NaN stays in its own bin
-            total += values
+    group, line, cell = ray_block(n_lines, n_cells, BLOCK)
+    plane, view, backwards, exists = _sources(sources, group, line, batch, copies, LANES)
+    weight = tl.load(view_weights + view, exists, 0.0)
+    first = source + (plane * channels * n_views + view) * n_bins
+    target = table + ((group * n_lines + line) * n_cells + cell) * fields * LANES
+    for field in range(fields):
+        total = tl.zeros((BLOCK, LANES), weight.dtype)
+        for entry in range(field * n_entries, (field + 1) * n_entries):
+            side, channel, factor = _entry(entries + 4 * entry, backwards)
+            n = cell - _BEFORE + side
+            # A zero factor reads nothing, so that NaN stays in its own bin.
+            wanted = (n >= 0) & (n < n_bins) & exists & (factor != 0)
+            there = channel.to(tl.int64) * n_views * n_bins + tl.where(backwards, n_bins - 1 - n, n)
+            total += factor * tl.load(first + there, wanted, 0.0)
         tl.store(
-            table + (line * n_cells + cell) * fields * SLICES + place,
-            total * tl.load(view_weights + view),
-            mask=(cell < n_cells) & (field < fields),
+            target + field * LANES + tl.arange(0, LANES)[None, :], total * weight, cell < n_cells
         )
 
 
@@ -67,86 +80,100 @@ def _to_table(
 def _from_table(
     table: tensor,
     coeffs: tensor,
-    matrix: tensor,
+    entries: tensor,
+    sources: tensor,
     view_weights: tensor,
     batch: int,
     channels: int,
     n_views: int,
     n_bins: int,
+    copies: int,
+    n_lines: int,
     fields: int,
-    SLICES: constexpr,
+    n_entries: int,
+    LANES: constexpr,
     BLOCK: constexpr,
 ) -> None:
-    group, view, n = ray_block(n_views, n_bins + _EXTRA, BLOCK)
-    line = group * n_views + view
-    for start in range(0, channels * SLICES, _STEP):
-        place = start + tl.arange(0, _STEP)[None, :]
-        channel, lane = place // SLICES, place % SLICES
-        total = tl.zeros((BLOCK, _STEP), table.dtype.element_ty)
-        for term in range(2 * fields):
-            side, field = term // fields, term % fields
-            cell = line * (n_bins + _EXTRA) + n + _BEFORE - side
-            values = tl.load(
-                table + (cell * fields + field) * SLICES + lane, mask=n < n_bins, other=0.0
-            )
-            factor = tl.load(
-                matrix + (side * channels + channel) * fields + field,
-                mask=channel < channels,
-                other=0.0,
-            )
+    group, line, n = ray_block(n_lines, n_bins + _EXTRA, BLOCK)
+    plane, view, backwards, exists = _sources(sources, group, line, batch, copies, LANES)
+    weight = tl.load(view_weights + view, exists, 0.0)
+    cell = (group * n_lines + line) * (n_bins + _EXTRA) + n + _BEFORE
+    first = table + cell * fields * LANES + tl.arange(0, LANES)[None, :]
+    target = (
+        coeffs
+        + (plane * channels * n_views + view) * n_bins
+        + tl.where(backwards, n_bins - 1 - n, n)
+    )
+    for channel in range(channels):
+        total = tl.zeros((BLOCK, LANES), weight.dtype)
+        for entry in range(channel * n_entries, (channel + 1) * n_entries):
+            side, field, factor = _entry(entries + 4 * entry, backwards)
+            values = tl.load(first + (field - side * fields) * LANES, n < n_bins, 0.0)
             total += tl.where(factor == 0, 0.0, values * factor)
-        slices = group * SLICES + lane
-        tl.store(
-            coeffs + ((slices * channels + channel) * n_views + view) * n_bins + n,
-            total * tl.load(view_weights + view),
-            mask=(n < n_bins) & (channel < channels) & (slices < batch),
-        )
+        tl.store(target, total * weight, (n < n_bins) & exists)
+        target += n_views.to(tl.int64) * n_bins
 
 
-def table_views(scan: Scan, pieces: Pieces, count: int, like: Tensor) -> Tensor:
-    """The views, with positions counted in records of a table that has `count` to a cell."""
-    shift = pieces.table_shift
-    return scan.from_views(
+def _sparse(pieces: Pieces, by_field: bool) -> Array:
+    """For each field or channel, the entries of the matrix that it uses either way round.
+
+    They are (side, channel or field, factor, mirrored factor), padded with zero factors.
+    """
+    ways = pieces.both_ways.reshape(2, 2, pieces.channels, -1)
+    ways = ways.transpose(3, 1, 2, 0) if by_field else ways.transpose(2, 1, 3, 0)
+    flat = ways.reshape(len(ways), -1, 2)
+    unused = ~flat.any(-1)
+    order = np.argsort(unused, axis=1, kind="stable")[:, : (~unused).sum(1).max()]
+    return np.dstack(
+        [*np.divmod(order, ways.shape[2]), np.take_along_axis(flat, order[..., None], 1)]
+    )
+
+
+def table_views(lanes: Lanes, pieces: Pieces, like: Tensor) -> Tensor:
+    """The leading views, with positions counted in pieces from the start of a line."""
+    shift, count = pieces.table_shift, pieces.count
+    return lanes.from_views(
         ("views", shift, count),
-        lambda views: rescale_positions(views, scan.kind, shift, count),
+        lambda views: rescale_positions(views, lanes.scan.kind, shift, count),
         like,
     )
 
 
-def empty_table(like: Tensor, scan: Scan, fields: int) -> Tensor:
-    slices, groups, _ = lanes_for(len(like), scan)
-    return like.new_empty(groups, scan.n_views, scan.n_bins + _EXTRA.value, fields, slices)
+def empty_table(like: Tensor, lanes: Lanes, pieces: Pieces) -> Tensor:
+    n_pieces = (lanes.scan.n_bins + EXTRA_CELLS) * pieces.count
+    return like.new_empty(lanes.groups, lanes.n_lines, n_pieces, pieces.terms, lanes.count)
 
 
 def _convert(
-    function: object, source: Tensor, target: Tensor, scan: Scan, pieces: Pieces | None
+    function: object, source: Tensor, target: Tensor, lanes: Lanes, pieces: Pieces
 ) -> Tensor:
-    coeffs, table = (source, target) if function is _to_table else (target, source)
-    groups, n_views, n_cells, fields, slices = table.shape
-    like = table.dtype, table.device
+    scan, symmetry, forward = lanes.scan, lanes.symmetry, function is _to_table
+    like = source.dtype, source.device
+    entries = scan.on_device(("entries", pieces, forward), lambda: _sparse(pieces, forward), *like)
     launch(
         function,
-        COPY_BLOCKS,
-        lambda block: groups * n_views * triton.cdiv(n_cells, block),
+        TABLE_BLOCKS,
+        lambda block: lanes.groups * lanes.n_lines * triton.cdiv(scan.n_bins + EXTRA_CELLS, block),
         0,
         source,
         target,
-        None
-        if pieces is None
-        else scan.on_device(("matrix", pieces), lambda: pieces.matrix, *like),
+        entries,
+        lanes.indices("sources", lambda: np.vstack([symmetry.backwards, symmetry.groups]), source),
         scan.on_device("view weights", lambda: scan.view_weights, *like),
-        *coeffs.shape,
-        fields,
-        SLICES=slices,
+        *(source if forward else target).shape,
+        lanes.copies,
+        lanes.n_lines,
+        pieces.count * pieces.terms,
+        entries.shape[1],
+        LANES=lanes.count,
     )
     return target
 
 
-def to_table(coeffs: Tensor, scan: Scan, pieces: Pieces | None) -> Tensor:
-    fields = coeffs.shape[1] if pieces is None else pieces.count * pieces.terms
-    return _convert(_to_table, coeffs, empty_table(coeffs, scan, fields), scan, pieces)
+def to_table(coeffs: Tensor, lanes: Lanes, pieces: Pieces) -> Tensor:
+    return _convert(_to_table, coeffs, empty_table(coeffs, lanes, pieces), lanes, pieces)
 
 
-def from_table(table: Tensor, batch: int, scan: Scan, pieces: Pieces) -> Tensor:
-    coeffs = table.new_empty(batch, pieces.channels, scan.n_views, scan.n_bins)
-    return _convert(_from_table, table, coeffs, scan, pieces)
+def from_table(table: Tensor, lanes: Lanes, pieces: Pieces) -> Tensor:
+    coeffs = table.new_empty(lanes.batch, pieces.channels, lanes.scan.n_views, lanes.scan.n_bins)
+    return _convert(_from_table, table, coeffs, lanes, pieces)

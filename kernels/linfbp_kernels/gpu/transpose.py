@@ -10,16 +10,17 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, tensor
 
+from ..bounds import pixel_strips
 from ..pieces import Pieces
 from ..scan import Scan
-from .lanes import by_rows_and_columns, lanes_for
+from .lanes import lanes_for
 from .launch import RAY_BLOCKS, kernel, launch
-from .positions import centred, clamp, load_view, locate, split
-from .strips import pixel_strips
+from .planes import spread_images
+from .positions import clamp, load_view, locate, nearest
 from .tables import empty_table, from_table, table_views
-from .walking import image_lines, load_rays, ray_block
+from .walking import image_lines, lines_of_any, load_rays, ray_block, where_positive
 
-_MOST_SUMS = 16  # for each slice; four times as many still fit in a thread's registers
+_MOST_SUMS = 16  # for each lane; four times as many still fit in a thread's registers
 
 
 @triton.jit
@@ -27,17 +28,18 @@ def _add_moments(
     sums: tl.tuple,
     value: tensor,
     weight: tensor,
-    x: tensor,
-    piece: tensor,
+    position: tensor,
     PIECES: constexpr,
     TERMS: constexpr,
 ) -> tl.tuple:
+    """`position` is counted in pieces, from the strip's first."""
+    piece = tl.floor(position) if PIECES > 1 else 0.0
     updated: tl.tuple = ()
     for p in tl.static_range(PIECES):
-        power = tl.where(piece == p, weight, 0.0)
+        power = tl.where(piece == p, weight, 0.0) if PIECES > 1 else weight
         for term in tl.static_range(TERMS):
             updated += (sums[p * TERMS + term] + value * power,)
-            power *= x
+            power *= position - (piece + 0.5)
     return updated
 
 
@@ -49,88 +51,87 @@ def _backproject_adjoint(
     table: tensor,
     view_stride: int,
     n_views: int,
+    n_pieces: int,
+    n_strips: int,
     height: int,
     width: int,
-    n_strips: int,
-    n_records: int,
     KIND: constexpr,
     PIECES: constexpr,
     TERMS: constexpr,
-    CONTINUOUS: constexpr,
-    SLICES: constexpr,
+    LANES: constexpr,
     BLOCK: constexpr,
 ) -> None:
     group, view, strip = ray_block(n_views, n_strips, BLOCK)
     own_view = group * view_stride + view
-    start, slope, reach, turned = load_rays(strips, own_view, strip, n_strips)
-    by_columns = turned != 0
-    line, n_lines, length = image_lines(images, group, by_columns, height, width, SLICES)
-    numbers = load_view(views + 8 * own_view)
-    candidates = tl.max(reach).to(tl.int32)
-    last = tl.cast(n_records, start.dtype) - 0.5
+    start, slope, wide, wide_at_last = load_rays(strips, own_view, strip, n_strips)
+    by_columns, wide = wide < 0, tl.abs(wide)
+    lines, n_lines, length = image_lines(images, group, by_columns, height, width, LANES)
+    numbers, first_piece = load_view(views + 8 * own_view), (strip * PIECES).to(start.dtype)
+    widening = (wide_at_last - wide) / tl.maximum(n_lines - 1, 1).to(start.dtype)
+    top, bottom = where_positive(start + wide + 1, slope + widening, 0.0, n_lines.to(start.dtype))
+    top, bottom = where_positive(length.to(start.dtype) - start, -slope, top, bottom)
+    middle = (length - 1).to(start.dtype) * 0.5
+    most = tl.max(clamp(tl.maximum(wide, wide_at_last), 0.0, length.to(start.dtype))).to(tl.int32)
 
     sums: tl.tuple = ()
     for _ in tl.static_range(PIECES * TERMS):
-        sums += (tl.zeros((BLOCK, SLICES), start.dtype),)
-    for m in range(tl.max(n_lines)):
-        first = clamp(start + slope * m, 0.0, length.to(start.dtype)).to(tl.int32)
-        along, sideways = centred(m, n_lines, views), centred(first, length, views)
-        end = tl.where(m < n_lines, length - first, 0)
-        for k in range(candidates):
+        sums += (tl.zeros((BLOCK, LANES), start.dtype),)
+    for candidate in range(most + 1):
+        first, end = lines_of_any(*where_positive(wide - candidate, widening, top, bottom))
+        line = lines + first.to(tl.int64) * length * LANES
+        m_as_float = tl.zeros_like(start) + first
+        for m in range(first, end):
+            pixel, column = nearest(tl.fma(slope, m_as_float, start + 0.5))
+            pixel, sideways = pixel + candidate, column + (candidate - middle)
+            along = m_as_float - (n_lines - 1).to(start.dtype) * 0.5
             i, j = tl.where(by_columns, sideways, along), tl.where(by_columns, along, sideways)
             place = locate(numbers, i, j, KIND)
             # Every strip works a position out in the same way, so exactly one takes each pixel.
-            index, a = split(clamp(place.position, 0.5, last), CONTINUOUS)
-            piece = index - strip * PIECES
-            mine = (piece >= 0) & (piece < PIECES) & (k < end)
-            value = tl.load(line + (first + k) * SLICES, mask=mine, other=0.0)
-            # Past a line's end the weight may be infinite, so it is dropped with the piece.
-            sums = _add_moments(
-                sums, value, place.weight, a - 0.5, tl.where(mine, piece, -1), PIECES, TERMS
-            )
-            sideways += 1
-        line += length * SLICES
+            position = place.position - first_piece
+            inside = (pixel.to(tl.uint32) < length.to(tl.uint32)) & (m < n_lines)
+            mine = (position >= 0) & (position < PIECES) & inside
+            value = tl.load(line + pixel * LANES, mask=mine, other=0.0)
+            # Past a line's end, the weight and the position may be infinite.
+            weight, position = tl.where(mine, place.weight, 0.0), tl.where(mine, position, 0.0)
+            sums = _add_moments(sums, value, weight, position, PIECES, TERMS)
+            line += length * LANES
+            m_as_float += 1
 
-    lane = tl.arange(0, SLICES)[None, :]
-    target = (
-        table + ((group * n_views + view) * n_records + strip * PIECES) * (TERMS * SLICES) + lane
-    )
+    lane = tl.arange(0, LANES)[None, :]
+    target = table + ((group * n_views + view) * n_pieces + strip * PIECES) * (TERMS * LANES) + lane
     for field in tl.static_range(PIECES * TERMS):
         tl.store(
-            target + field * SLICES, sums[field], mask=strip * PIECES + field // TERMS < n_records
+            target + field * LANES, sums[field], mask=strip * PIECES + field // TERMS < n_pieces
         )
 
 
 def backproject_adjoint(images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
-    count, shift = pieces.count, pieces.table_shift
-    lanes = lanes_for(len(images), scan)
-    table = empty_table(images, scan, count * pieces.terms)
-    groups, n_views, n_cells, _, slices = table.shape
-    in_strip = max(1, min(count, _MOST_SUMS // pieces.terms))
-    n_strips = triton.cdiv(n_cells * count, in_strip)
+    count, lanes = pieces.count, lanes_for(images, scan, pieces)
+    table = empty_table(images, lanes, pieces)
+    # A strip is best about a pixel wide: each of its pieces costs every pixel some sums.
+    in_strip = max(1, min(count // 2, _MOST_SUMS // pieces.terms))
+    n_strips = triton.cdiv(table.shape[2], in_strip)
 
     def strips(views: Tensor) -> Tensor:
         edges = torch.arange(n_strips + 1, dtype=views.dtype, device=views.device)
-        return pixel_strips(scan, views, edges * in_strip / count - shift)
+        return pixel_strips(scan, views, edges * in_strip / count - pieces.table_shift)
 
     launch(
         _backproject_adjoint,
         RAY_BLOCKS,
-        lambda block: groups * n_views * triton.cdiv(n_strips, block),
+        lambda block: lanes.groups * lanes.n_lines * triton.cdiv(n_strips, block),
         scan.updates,
-        by_rows_and_columns(images, lanes),
-        table_views(scan, pieces, count, images),
-        scan.from_views(("strips", pieces.ensemble, count, in_strip), strips, images),
+        spread_images(images, lanes, and_turned=True),
+        table_views(lanes, pieces, images),
+        lanes.from_views(("strips", pieces.ensemble, count, in_strip), strips, images),
         table,
         lanes.view_stride,
-        n_views,
-        *scan.image_shape,
+        *table.shape[1:3],
         n_strips,
-        n_cells * count,
+        *scan.image_shape,
         KIND=scan.kind,
         PIECES=in_strip,
         TERMS=pieces.terms,
-        CONTINUOUS=pieces.continuous,
-        SLICES=slices,
+        LANES=lanes.count,
     )
-    return from_table(table, len(images), scan, pieces)
+    return from_table(table, lanes, pieces)

@@ -9,7 +9,7 @@ from .positions import load_four
 
 @triton.jit
 def ray_block(n_views: int, n_rays: int, BLOCK: constexpr) -> tl.tuple:
-    """This program's group of slices, its view, and its rays or cells as (BLOCK, 1)."""
+    """This program's group of lanes, its view, and its rays or cells as (BLOCK, 1)."""
     blocks = tl.cdiv(n_rays, BLOCK)
     line = (tl.program_id(0) // blocks).to(tl.int64)
     ray = tl.program_id(0) % blocks * BLOCK + tl.arange(0, BLOCK)[:, None]
@@ -24,9 +24,26 @@ def load_rays(rays: tensor, view: tensor, ray: tensor, n_rays: int) -> tl.tuple:
 
 @triton.jit
 def image_lines(
-    images: tensor, group: tensor, by_columns: tensor, height: int, width: int, SLICES: constexpr
+    images: tensor, group: tensor, by_columns: tensor, height: int, width: int, LANES: constexpr
 ) -> tl.tuple:
-    """In `by_rows_and_columns`: each ray's first line, the number of lines, and their length."""
-    first = images + (2 * group + by_columns.to(tl.int32)) * height * width * SLICES
-    lane = tl.arange(0, SLICES)[None, :]
+    """In `spread_images`: each ray's first line, the number of lines, and their length."""
+    first = images + (2 * group + by_columns.to(tl.int32)) * height * width * LANES
+    lane = tl.arange(0, LANES)[None, :]
     return first + lane, tl.where(by_columns, width, height), tl.where(by_columns, height, width)
+
+
+@triton.jit
+def where_positive(at_zero: tensor, slope: tensor, start: tensor, stop: tensor) -> tl.tuple:
+    """The lines from `start` to `stop`, less some in which this linear bound is negative."""
+    zero = -at_zero / tl.where(slope == 0, 1e-30, slope)
+    start = tl.where(slope >= 0, tl.maximum(start, zero - 1), start)
+    return start, tl.where(slope < 0, tl.minimum(stop, zero + 2), stop)
+
+
+@triton.jit
+def lines_of_any(start: tensor, stop: tensor) -> tl.tuple:
+    """The range that holds those of all rays."""
+    some = start < stop
+    return tl.min(tl.where(some, start, 65536.0)).to(tl.int32), tl.max(
+        tl.where(some, stop, 0.0)
+    ).to(tl.int32)

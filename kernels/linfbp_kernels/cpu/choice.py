@@ -1,0 +1,57 @@
+"""Choose between windows and records, by how far apart neighbouring points fall.
+
+Both give the same results on any scan, so these estimates only decide the speed.
+"""
+
+import numpy as np
+
+from ..pieces import EXTRA_CELLS, Pieces
+from ..scan import Scan
+from ..views import Views
+from .batches import Group
+from .processor import NARROW, permuted_width
+from .windows import LONGEST_ROW
+
+PATCH_COLUMNS = 4  # of pixels in a register
+_LEAST_UPDATES = 1 << 19  # below this, the wider tables and steps cost more than they gain
+_SPREAD = 1.2  # from the middle of a fan to most of the image
+_MOST_STRIPS = 3.5  # for each pixel of a row
+
+
+def _pixel_in_bins(scan: Scan) -> float:
+    def measure() -> float:
+        view = Views.of(scan.views)
+        return float(
+            np.mean(np.hypot(view.across_i, view.across_j) * abs(view.scale) / view.along_0)
+        )
+
+    return scan.cached("pixel in bins", measure)
+
+
+def _window(group: Group, pieces: Pieces, span: float) -> int:
+    """The size that holds the pieces of points which are `span` apart, or 0."""
+    scan, width = group.scan, permuted_width()
+    too_long = (scan.n_bins + EXTRA_CELLS) * pieces.count >= LONGEST_ROW
+    if not width or group.dtype != "float32" or scan.updates < _LEAST_UPDATES or too_long:
+        return 0
+    # AVX2 permutes two registers in three steps, and then lanes that fill a register do better.
+    sizes = (width,) if width == NARROW and group.lanes >= 4 else (width, 2 * width)
+    return next((size for size in sizes if span * _SPREAD + 1 <= size), 0)
+
+
+def pixel_window(group: Group, pieces: Pieces) -> int:
+    """For a patch of pixels, in a view."""
+    diagonal = np.hypot(PATCH_COLUMNS - 1, permuted_width() / PATCH_COLUMNS - 1)
+    return _window(group, pieces, diagonal * _pixel_in_bins(group.scan) * pieces.count)
+
+
+def ray_window(group: Group, pieces: Pieces) -> int:
+    """For a ray through each of some neighbouring pieces, in a row of the image."""
+    spacing = np.sqrt(2) / (_pixel_in_bins(group.scan) * pieces.count)
+    return _window(group, pieces, (permuted_width() - 1) * spacing)
+
+
+def strip_window(group: Group, pieces: Pieces) -> int:
+    """Strips cost by the piece and the lane, and records by the pixel."""
+    few = _pixel_in_bins(group.scan) * pieces.count <= _MOST_STRIPS
+    return ray_window(group, pieces) if few and group.lanes <= permuted_width() // 4 else 0
