@@ -24,6 +24,7 @@ class Motion(NamedTuple):
     transposed: bool
     row_sign: int
     column_sign: int
+    shift: float = 0.0  # of the reversed detector, in bins
 
     def orient(self, image: NDArray[Any]) -> NDArray[Any]:
         """The image as the leading view of a group must see it, to stand in for this copy."""
@@ -45,7 +46,7 @@ class Motion(NamedTuple):
         along_i, along_j = self._slopes(view.along_i, view.along_j)
         view = view._replace(across_i=across_i, across_j=across_j, along_i=along_i, along_j=along_j)
         if self.backwards:
-            view = view.with_across_times(-1)._replace(origin=n_bins - 1 - view.origin)
+            view = view.with_across_times(-1)._replace(origin=n_bins - 1 + self.shift - view.origin)
         return np.asarray(view.stacked())
 
 
@@ -143,12 +144,19 @@ def no_symmetry(scan: Scan) -> Symmetry:
     return Symmetry((Motion(False, False, 1, 1),), np.arange(scan.n_views, dtype=np.intp)[:, None])
 
 
-def find_symmetry(scan: Scan, mirrors: bool, dtype: str, most: int = 8) -> Symmetry:
+def _mirror_shift(scan: Scan, parts: int) -> float:
+    """Twice the detector's offset, to the nearest of these parts of a bin, if it is below a bin."""
+    shift = round((2 * Views.of(scan.views).origin[0] - (scan.n_bins - 1)) * parts) / parts
+    return float(shift) if abs(shift) < 1 else 0.0
+
+
+def find_symmetry(scan: Scan, mirrors: bool, dtype: str, most: int = 8, parts: int = 1) -> Symmetry:
     """The 8, 4, 2 or 1 motions that fill their groups well. The first is the identity."""
-    square = scan.image_shape[0] == scan.image_shape[1]
+    square, shift = scan.image_shape[0] == scan.image_shape[1], _mirror_shift(scan, parts)
     choices = product(range(1 + mirrors), range(1 + square), (1, -1), (1, -1))
     motions = [
-        Motion(bool(back), bool(swap), rows, columns) for back, swap, rows, columns in choices
+        Motion(bool(back), bool(swap), rows, columns, back * shift)
+        for back, swap, rows, columns in choices
     ]
     partners = np.stack([_partners(scan, motion, dtype) for motion in motions])
     by_use = np.argsort(-(_group(partners) >= 0).sum(axis=0), kind="stable")
@@ -160,9 +168,10 @@ def find_symmetry(scan: Scan, mirrors: bool, dtype: str, most: int = 8) -> Symme
     return no_symmetry(scan)
 
 
-def symmetry_of(scan: Scan, pieces: Pieces, dtype: str, most: int = 8) -> Symmetry:
+def symmetry_of(
+    scan: Scan, pieces: Pieces, dtype: str, most: int = 8, shifts: bool = False
+) -> Symmetry:
+    """With `shifts`, a mirrored copy may lie whole pieces aside, as with a quarter-bin offset."""
     # A mirrored view would round a position on the edge of two pieces the other way.
-    mirrors = pieces.continuous
-    return scan.cached(
-        ("symmetry", mirrors, dtype, most), lambda: find_symmetry(scan, mirrors, dtype, most)
-    )
+    arguments = pieces.continuous, dtype, most, pieces.count if shifts else 1
+    return scan.cached(("symmetry", arguments), lambda: find_symmetry(scan, *arguments))

@@ -9,6 +9,9 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import linfbp_triton as lf
+from linfbp_kernels.symmetry import symmetry_of
+from linfbp_triton.bases import kernel_pieces
+from linfbp_triton.geometry.base import describe
 
 from ..helpers import BACKENDS, KERNELS, error, fan, from_vectors, on, parallel, tiny, vectors_of
 
@@ -198,3 +201,12 @@ def test_any_geometry_on_the_cpu(geom, k, batch):
 def test_symmetric_views_are_exact_in_float64(basis, ensemble):
     geom = fan(image_shape=(54, 54), angles=40, n_bins=61, bin_width=1.93)
     assert_backprojection("cpu", geom, basis, ensemble, 1, F64)
+
+
+@pytest.mark.parametrize("offset", [0.25, -0.25, 0.5])
+def test_a_quarter_bin_offset_keeps_its_mirrored_views(offset):
+    geom = fan(image_shape=(30, 30), angles=14, n_bins=21, detector_offset=2 * offset)
+    pieces = kernel_pieces("linear", 5, True, True)
+    symmetry = symmetry_of(describe(geom).scan, pieces, "float64", shifts=True)
+    assert len(symmetry.motions) == (2 if offset == 0.5 else 4)
+    assert_backprojection("cpu", geom, lf.LinearBasis(2), True, 1, F64)

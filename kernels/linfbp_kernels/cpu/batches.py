@@ -35,7 +35,8 @@ class Group(NamedTuple):
 
     @property
     def leaders(self) -> Floats:
-        return self.scan.views[self.symmetry.groups[:, 0]]
+        leaders: Floats = self.symmetry.leaders(self.scan.views)
+        return leaders
 
     def in_lanes(self, images: Array) -> list[Array]:
         return [motion.orient(image) for image in images for motion in self.symmetry.motions]
@@ -49,7 +50,7 @@ class Group(NamedTuple):
 def _geometries(scan: Scan, data: Array, pieces: Pieces, symmetric: bool) -> Iterator[Group]:
     batch, dtype = len(data), data.dtype.name
     if scan.moved is None:
-        symmetry = symmetry_of(scan, pieces, dtype) if symmetric else no_symmetry(scan)
+        symmetry = symmetry_of(scan, pieces, dtype, shifts=True) if symmetric else no_symmetry(scan)
         yield Group(slice(0, batch), scan, symmetry, dtype)
         return
     # Moved views are not searched for symmetry, which would take longer than it saves.

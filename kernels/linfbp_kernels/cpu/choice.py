@@ -9,7 +9,7 @@ from ..pieces import EXTRA_CELLS, Pieces
 from ..scan import Scan
 from ..views import Views
 from .batches import Group
-from .processor import NARROW, permuted_width
+from .processor import NARROW, WIDE, permuted_width
 from .windows import LONGEST_ROW
 
 PATCH_COLUMNS = 4  # of pixels in a register
@@ -52,6 +52,6 @@ def ray_window(group: Group, pieces: Pieces) -> int:
 
 
 def strip_window(group: Group, pieces: Pieces) -> int:
-    """Strips cost by the piece and the lane, and records by the pixel."""
-    few = _pixel_in_bins(group.scan) * pieces.count <= _MOST_STRIPS
-    return ray_window(group, pieces) if few and group.lanes <= permuted_width() // 4 else 0
+    """Strips cost by the piece and the lane, and records by the pixel. Only AVX-512 gains."""
+    few = _pixel_in_bins(group.scan) * pieces.count <= _MOST_STRIPS and group.lanes <= 4
+    return ray_window(group, pieces) if few and permuted_width() == WIDE else 0

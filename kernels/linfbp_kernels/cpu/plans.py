@@ -16,7 +16,7 @@ import numpy as np
 from ..pieces import EXTRA_CELLS, LINEAR_INTERPOLATION, Pieces
 from ..rays import Crossings, crossings, rays_at
 from ..scan import Scan
-from ..symmetry import Symmetry
+from ..symmetry import Layout, Symmetry
 from ..views import PARALLEL, Array, Floats, Views, rescale_positions
 from .choice import PATCH_COLUMNS
 from .tables import Sources
@@ -63,10 +63,10 @@ def _points(
     tile_sets: list[list[Tile]],
     patch_columns: int,
     points: tuple[Array, ...],
-    starts: Array,
-    steps: list[int],
+    layout: Layout,
     slice_size: int,
 ) -> Points:
+    starts, steps = layout
     shape, slices = np.broadcast_shapes(*(a.shape for a in points)), variant.lanes // len(steps)
     # A spare column keeps every array strided, so that Numba compiles one signature.
     p, q, weights = (
@@ -85,7 +85,7 @@ def _points(
         q,
         weights,
         np.ascontiguousarray(row_starts, np.intp),
-        np.array(steps * slices, np.intp),
+        np.tile(steps, slices),
     )
     return Points(grid, np.stack([bounds[:-1], bounds[1:]], axis=1))
 
@@ -99,9 +99,9 @@ def _symmetric_spans(length: int, side: int) -> list[tuple[int, int]]:
 
 
 def view_lines(scan: Scan, symmetry: Symmetry, pieces: Pieces, dtype: str) -> Lines:
-    backwards = np.array([motion.backwards for motion in symmetry.motions], np.intp)
-    sources = Sources(symmetry.groups, scan.view_weights.astype(dtype), backwards)
-    return _lines(scan.views[symmetry.groups[:, 0]], scan.kind, scan.n_bins, pieces, sources)
+    shifts = np.array([round(motion.shift * pieces.count) for motion in symmetry.motions], np.intp)
+    sources = Sources(symmetry.groups, scan.view_weights.astype(dtype), symmetry.backwards, shifts)
+    return _lines(symmetry.leaders(scan.views), scan.kind, scan.n_bins, pieces, sources)
 
 
 def pixel_points(scan: Scan, symmetry: Symmetry, variant: Variant, by_view: bool = False) -> Points:
@@ -112,25 +112,13 @@ def pixel_points(scan: Scan, symmetry: Symmetry, variant: Variant, by_view: bool
         margins = min(rows[0], height - rows[1]), min(columns[0], width - columns[1])
         orbits[tuple(sorted(margins))].append((*rows, *columns))
 
-    starts, steps = [], []
-    for motion in symmetry.motions:
-        corner = (motion.row_sign < 0) * (height - 1) * width + (motion.column_sign < 0) * (
-            width - 1
-        )
-        down, right = motion.row_sign * width, motion.column_sign
-        if motion.transposed:
-            down, right = right, down
-        starts.append(corner + down * np.arange(height))
-        steps.append(right)
-
     i, j = np.arange(height) - (height - 1) / 2, np.arange(width) - (width - 1) / 2
     points = _points(
         variant,
         list(orbits.values()),
         PATCH_COLUMNS,
         (i[:, None], j[None], np.ones((1, 1))),
-        np.stack(starts, 1),
-        steps,
+        symmetry.in_image(scan.image_shape),
         height * width * (scan.n_views if by_view else 1),
     )
     return points._replace(line_stride=height * width * by_view)
@@ -166,13 +154,12 @@ def _lines_as_views(n_lines: int, length: int) -> Floats:
 def image_lines(scan: Scan, by_columns: bool, dtype: str) -> Lines:
     n_lines, length = scan.image_shape[::-1] if by_columns else scan.image_shape
     each = np.arange(n_lines, dtype=np.intp)[:, None]
-    sources = Sources(each, np.ones(n_lines, dtype), np.zeros(1, np.intp))
+    sources = Sources(each, np.ones(n_lines, dtype), *np.zeros((2, 1), np.intp))
     return _lines(_lines_as_views(n_lines, length), PARALLEL, length, LINEAR_INTERPOLATION, sources)
 
 
 def leading_rays(scan: Scan, symmetry: Symmetry) -> Crossings:
-    leaders = scan.views[symmetry.groups[:, 0]]
-    lines = rays_at(leaders, scan.kind, np.arange(float(scan.n_bins)))
+    lines = rays_at(symmetry.leaders(scan.views), scan.kind, np.arange(float(scan.n_bins)))
     return crossings(lines, lines.by_columns, scan.pixel_size)
 
 
@@ -186,11 +173,6 @@ def ray_points(
         np.abs(rays.intercept) - np.abs(rays.slope) * ((n_lines - 1) / 2) < (length + 1) / 2
     )
     chosen = (rays.by_columns == by_columns) & meets_image
-    backwards = np.array([motion.backwards for motion in symmetry.motions])
-    starts = np.where(symmetry.groups < 0, -1, symmetry.groups * n_bins + backwards * (n_bins - 1))
-    steps = np.where(backwards, -1, 1).tolist()
-    tiles, points = (
-        _ray_tiles(chosen, _tile_side(variant)),
-        (rays.slope, rays.intercept, chosen * rays.step),
-    )
-    return _points(variant, tiles, variant.width, points, starts, steps, scan.n_views * n_bins)
+    tiles, layout = _ray_tiles(chosen, _tile_side(variant)), symmetry.in_sinogram(n_bins)
+    points = rays.slope, rays.intercept, chosen * rays.step
+    return _points(variant, tiles, variant.width, points, layout, scan.n_views * n_bins)

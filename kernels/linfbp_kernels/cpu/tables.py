@@ -27,6 +27,7 @@ class Sources(NamedTuple):
     views: NDArray[np.intp]  # (lines, copies); -1 for none
     view_weights: NDArray[Any]
     backwards: NDArray[np.intp]  # (copies,)
+    shifts: NDArray[np.intp]  # (copies,), in pieces; less than a cell, whose zeros make room
 
 
 class Table(NamedTuple):
@@ -66,22 +67,26 @@ def _add_scaled(target: Any, source: Any, factor: float) -> None:
 
 
 @helper
-def _field(by_field: Any, matrix: Any, piece: int, term: int, lane: int, lanes: int) -> Any:
-    return by_field[piece * (len(by_field) // matrix.shape[2]) + term * lanes + lane]
+def _field(by_field: Any, count: int, piece: int, term: int, lane: int, lanes: int) -> Any:
+    """From the second cell, if the piece is counted from its start. The outer cells hold zeros."""
+    row = by_field[piece % count * (len(by_field) // count) + term * lanes + lane]
+    return row[1 + piece // count : len(row) - 1 + piece // count]
 
 
 @helper
-def _to_pieces(padded: Any, by_field: Any, matrix: Any, lane: int, lanes: int) -> None:
+def _to_pieces(padded: Any, by_field: Any, matrix: Any, shift: int, lane: int, lanes: int) -> None:
     for side, channel, piece, term in np.ndindex(matrix.shape):
-        values = _field(by_field, matrix, piece, term, lane, lanes)
-        _add_scaled(values, padded[channel, side:], matrix[side, channel, piece, term])
+        values = _field(by_field, matrix.shape[2], piece + shift, term, lane, lanes)
+        _add_scaled(values, padded[channel, 1 + side :], matrix[side, channel, piece, term])
 
 
 @helper
-def _from_pieces(padded: Any, by_field: Any, matrix: Any, lane: int, lanes: int) -> None:
+def _from_pieces(
+    padded: Any, by_field: Any, matrix: Any, shift: int, lane: int, lanes: int
+) -> None:
     for side, channel, piece, term in np.ndindex(matrix.shape):
-        values = _field(by_field, matrix, piece, term, lane, lanes)
-        row = padded[channel, side : side + len(values)]
+        values = _field(by_field, matrix.shape[2], piece + shift, term, lane, lanes)
+        row = padded[channel, 1 + side : 1 + side + len(values)]
         _add_scaled(row, values, matrix[side, channel, piece, term])
 
 
@@ -123,7 +128,12 @@ def to_table_kernel(dtype: str) -> Callable[..., None]:
                         row, coeffs[item, channel, view], sources.view_weights[view], backwards
                     )
                 _to_pieces(
-                    padded, by_field, matrices[backwards], item * copies + copy, slices * copies
+                    padded,
+                    by_field,
+                    matrices[backwards],
+                    sources.shifts[copy],
+                    item * copies + copy,
+                    slices * copies,
                 )
             _exchange(by_field, table, lines[line], True)
 
@@ -150,7 +160,12 @@ def from_table_kernel(dtype: str) -> Callable[..., None]:
                     continue
                 clear(padded.ravel())
                 _from_pieces(
-                    padded, by_field, matrices[backwards], item * copies + copy, slices * copies
+                    padded,
+                    by_field,
+                    matrices[backwards],
+                    sources.shifts[copy],
+                    item * copies + copy,
+                    slices * copies,
                 )
                 for channel in range(channels):
                     row = padded[channel, CELLS_BEFORE : CELLS_BEFORE + n_bins]
