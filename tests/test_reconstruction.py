@@ -200,5 +200,6 @@ def test_cubic_is_the_interpolating_spline():
 def test_warnings(geom, message):
     with pytest.warns(UserWarning, match=message):
         assert lf.fbp(disc_sinogram(geom), geom).isfinite().all()
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         lf.backproject(disc_sinogram(geom), geom)

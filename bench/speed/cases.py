@@ -66,9 +66,11 @@ CASES = [
     *_operators("even"),
     *(Case(basis=basis) for basis in (K5, lf.FourierBasis(1))),
     Case("training step", None),
+    Case("backproject_views"),
     Case(batch=16),
     Case(threads=1),
     *_operators("measured"),
+    Case("training step", None, "measured"),
     Case(geometry="measured", batch=16),
     Case("backproject with vectors", geometry="measured"),
     Case("backproject's gradient for vectors", geometry="measured"),
@@ -114,7 +116,7 @@ def our_call(case: Case, device: str) -> Callable[[], object]:
     if case.call == "backproject_adjoint":
         return partial(lf.backproject_adjoint, image, basis=case.basis, geom=geom)
     coeffs = lf.filter_sinogram(sinogram, geom)[:, None].repeat(1, case.basis.n_functions, 1, 1)
-    return partial(lf.backproject, coeffs, geom, case.basis)
+    return partial(getattr(lf, case.call), coeffs, geom, case.basis)
 
 
 def astra_call(peer: Peer, device: str) -> Callable[[], object] | None:

@@ -31,10 +31,10 @@ from .offline import (
     read_machine_code,
 )
 
-FLAT = lf.standard_geometry()
+UNEVEN = dataclasses.replace(lf.standard_geometry(), image_center=(0.3, 0.1))
 GEOMETRIES = (
-    FLAT,
-    dataclasses.replace(FLAT, detector="arc"),
+    UNEVEN,
+    dataclasses.replace(UNEVEN, detector="arc"),
     lf.ParallelBeam(image_shape=(512, 512), pixel_size=1, angles=290, n_bins=736, bin_width=1),
 )
 CUSTOM = lf.CustomBasis(lambda tau: [1, tau, tau.abs() ** 3])
@@ -102,23 +102,14 @@ def figures(launch: Launch) -> dict[str, object]:
 
 
 def table_rows(target: str) -> Iterator[dict[str, object]]:
+    """Four lanes are a batch, or one slice's symmetric views. One lane is a measured slice."""
     k0, k2 = lf.LinearBasis(0), lf.LinearBasis(2)
-    cases = [("backproject", basis, batch) for basis in (k0, k2) for batch in (1, 4)]
-    cases += [
-        ("backproject", basis, 1) for basis in (lf.LinearBasis(5), lf.FourierBasis(1), CUSTOM)
-    ]
-    cases += [(name, k2, batch) for name in list(_STEP_MARKS)[1:] for batch in (1, 4)]
-    seen = set()
-    for name, basis, batch in cases:
-        for launch in compile_launches(operator_call(name, FLAT, basis, batch), target):
-            if launch.compiled.hash not in seen:
-                seen.add(launch.compiled.hash)
-                label = "custom" if basis is CUSTOM else repr(basis)
-                yield {
-                    "Target": target,
-                    "Basis": label * launch.name.startswith("back"),
-                    "Batch": batch,
-                } | figures(launch)
+    cases = [("backproject", k0), *((name, k2) for name in _STEP_MARKS)]
+    for (name, basis), lanes in itertools.product(cases, (1, 4)):
+        launches = compile_launches(operator_call(name, UNEVEN, basis, lanes), target)
+        label = repr(basis) * name.startswith("back")
+        main = next(launch for launch in launches if launch.name == name)
+        yield {"Target": target, "Basis": label, "Lanes": lanes} | figures(main)
 
 
 def variant_rows(target: str, share: int, part: int) -> Iterator[dict[str, object]]:
@@ -134,10 +125,14 @@ def variant_rows(target: str, share: int, part: int) -> Iterator[dict[str, objec
         ("backproject_gradient", "project_gradient"), settings, BASES[1:2], (True,)
     )
     chosen += list(gradients)[part % share :: min(share, 13)]
+    seen = set()
     for name, (geom, batch, dtype), basis, ensemble in chosen:
         for launch in compile_launches(
             operator_call(name, geom, basis, batch, dtype, ensemble), target
         ):
+            if launch.compiled.hash in seen:
+                continue
+            seen.add(launch.compiled.hash)
             yield {
                 "Target": target,
                 "dtype": str(dtype),

@@ -3,7 +3,7 @@
 import difflib
 import inspect
 import json
-import tomllib
+import sys
 from collections.abc import Mapping
 from pathlib import Path
 from typing import Any
@@ -16,6 +16,11 @@ from .._formats import FORMAT_VERSION, check_version
 from ..geometry.base import MOST_VIEWS, Geometry, check_geometry
 from .errors import FileError
 from .text import read_lines
+
+if sys.version_info >= (3, 11):
+    import tomllib
+else:
+    import tomli as tomllib
 
 Settings = dict[str, Any]
 

@@ -8,6 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .. import _checks
+from .convolution import Convolution
 
 
 class CoefficientNetwork(nn.Module):
@@ -40,13 +41,15 @@ class CoefficientNetwork(nn.Module):
         }
         self.view_reach = layers * (rows // 2)
         self.convolutions = nn.ModuleList(
-            nn.Conv2d(before, after, (rows, columns), padding=(rows // 2, columns // 2))
+            Convolution(before, after, (rows, columns), padding=(rows // 2, columns // 2))
             for before, after in pairwise([1, *[hidden] * (layers - 1), outputs])
         )
         for parameter in self.convolutions[-1].parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor) -> Tensor:
+        if self.view_reach and x.is_cpu:  # with few channels, oneDNN is quicker when they come last
+            x = x.squeeze(-3).unsqueeze(-1).movedim(-1, -3)
         for depth, convolution in enumerate(self.convolutions):
             x = convolution(torch.relu(x) if depth else x)
-        return x
+        return x.contiguous()

@@ -133,13 +133,11 @@ def backproject_views(
     *,
     ensemble: bool = True,
     vectors: Tensor | None = None,
+    backend: str = "auto",
 ) -> Tensor:
-    """`backproject` before its sum over views: (..., C, views, bins) -> (..., views, H, W).
-
-    It runs in plain PyTorch on any device.
-    """
+    """`backproject` before its sum over views: (..., C, views, bins) -> (..., views, H, W)."""
     coeffs, chosen = _coeffs_and_basis(coeffs, geom, basis)
-    return run_operator(BACKPROJECT_VIEWS, coeffs, geom, vectors, "reference", chosen, ensemble)
+    return run_operator(BACKPROJECT_VIEWS, coeffs, geom, vectors, backend, chosen, ensemble)
 
 
 def backproject_adjoint(

@@ -89,8 +89,8 @@ class Operator:
     source: Space
     target: Space
     reference: Callable[[Tensor, reference.Setup], Tensor]
-    cpu: Implementation | None = None
-    triton: Implementation | None = None
+    cpu: Implementation
+    triton: Implementation
     # A transpose has none of its own, as ⟨y, Aᵀ x⟩ is ⟨x, A y⟩.
     cpu_gradient: KernelGradient | None = None
     triton_gradient: KernelGradient | None = None
@@ -141,10 +141,26 @@ PROJECT_ADJOINT = Operator(
     triton=lambda x, call: gpu().project_adjoint(x, call.scan),
 )
 BACKPROJECT_VIEWS = Operator(
-    "backproject_views", coeffs, image_of_each_view, reference=reference.backproject_views
+    "backproject_views",
+    coeffs,
+    image_of_each_view,
+    reference=reference.backproject_views,
+    cpu=lambda x, call: cpu().backproject(x, call.scan, call.pieces, by_view=True),
+    triton=lambda x, call: gpu().backproject_views(x, call.scan, call.pieces),
+    cpu_gradient=lambda x, y, call: cpu().backproject_gradient(
+        x, y, call.scan, call.pieces, by_view=True
+    ),
+    triton_gradient=lambda x, y, call: gpu().backproject_views_gradient(
+        x, y, call.scan, call.pieces
+    ),
 )
 BACKPROJECT_VIEWS_ADJOINT = Operator(
-    "backproject_views_adjoint", image_of_each_view, coeffs, reference=reference.backproject_adjoint
+    "backproject_views_adjoint",
+    image_of_each_view,
+    coeffs,
+    reference=reference.backproject_adjoint,
+    cpu=lambda x, call: cpu().backproject_adjoint(x, call.scan, call.pieces, by_view=True),
+    triton=lambda x, call: gpu().backproject_views_adjoint(x, call.scan, call.pieces),
 )
 PAIRS = (
     (BACKPROJECT, BACKPROJECT_ADJOINT),

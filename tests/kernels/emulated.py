@@ -19,7 +19,7 @@ from linfbp_triton.bases import kernel_pieces
 from linfbp_triton.geometry.base import describe
 from linfbp_triton.ops import backends
 
-from ..helpers import tiny
+from ..helpers import fan, tiny
 from .test_backends import (
     ARC,
     BACKWARDS,
@@ -32,6 +32,7 @@ from .test_backends import (
     assert_backprojection,
     assert_moved,
     assert_projection,
+    assert_symmetric_lanes,
     jiggled,
 )
 
@@ -46,6 +47,7 @@ def sampled_variants():
         assert_backprojection("triton", geom, basis, ensemble, batch, dtype)
     for geom, _, batch, dtype in random.Random(1).sample(variants, 3):
         assert_projection("triton", geom, batch, dtype)
+    assert_symmetric_lanes("triton", fan(image_shape=(7, 7), angles=6, n_bins=6), 1)
 
 
 def every_block_size():

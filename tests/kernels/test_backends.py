@@ -13,7 +13,18 @@ from linfbp_kernels.symmetry import symmetry_of
 from linfbp_triton.bases import kernel_pieces
 from linfbp_triton.geometry.base import describe
 
-from ..helpers import BACKENDS, KERNELS, error, fan, from_vectors, on, parallel, tiny, vectors_of
+from ..helpers import (
+    BACKENDS,
+    KERNELS,
+    error,
+    fan,
+    from_vectors,
+    needs_triton,
+    on,
+    parallel,
+    tiny,
+    vectors_of,
+)
 
 CUSTOM = lf.CustomBasis(lambda tau: [1, tau.abs() ** 3, (tau - 0.5).clamp(min=0)])
 STEPS = lf.CustomBasis(lambda tau: [tau < 0.25, tau >= 0.25])
@@ -210,3 +221,32 @@ def test_a_quarter_bin_offset_keeps_its_mirrored_views(offset):
     symmetry = symmetry_of(describe(geom).scan, pieces, "float64", shifts=True)
     assert len(symmetry.motions) == (2 if offset == 0.5 else 4)
     assert_backprojection("cpu", geom, lf.LinearBasis(2), True, 1, F64)
+
+
+@pytest.mark.parametrize("backend", KERNELS)
+@pytest.mark.parametrize("geometries", [None, (), (2,)])
+def test_each_view_by_itself(backend, geometries):
+    x = torch.randn(2, 5, 3, 6, requires_grad=True)
+    vectors = None if geometries is None else jiggled(FLAT, *geometries).requires_grad_()
+    views, y = partial(lf.backproject_views, geom=FLAT, vectors=vectors), torch.randn(2, 3, 7, 5)
+    inputs = [x] if vectors is None else [x, vectors]
+    ours, expected = (
+        (z, *torch.autograd.grad(z, inputs, y.to(z)))
+        for z in (on(backend, views, x), views(x.double(), backend="reference"))
+    )
+    assert max(map(error, ours, expected)) < 5e-5
+
+
+def assert_symmetric_lanes(backend, geom, batch):
+    pieces = kernel_pieces("linear", 5, True, False)
+    assert len(symmetry_of(describe(geom).scan, pieces, "float32", 4).motions) > 1
+    assert_backprojection(backend, geom, lf.LinearBasis(2), True, batch, F32)
+    assert_projection(backend, geom, batch, F32)
+
+
+@needs_triton
+@pytest.mark.parametrize(
+    ("shape", "views", "batch"), [((7, 7), 8, 1), ((7, 5), 6, 2), ((4, 6), 3, 3)]
+)
+def test_symmetric_views_fill_the_lanes_of_triton(shape, views, batch):
+    assert_symmetric_lanes("triton", fan(image_shape=shape, angles=views, n_bins=6), batch)

@@ -12,7 +12,7 @@ import pytest
 import torch
 
 import linfbp_triton as lf
-from linfbp_kernels.cpu import chunks, compilation
+from linfbp_kernels.cpu import chunks, compilation, threads
 from linfbp_kernels.symmetry import find_symmetry
 from linfbp_triton.geometry.base import describe
 
@@ -189,3 +189,24 @@ def test_without_any_cache_folder_kernels_still_compile(monkeypatch):
     array = np.zeros(1)
     compilation.compile_variant(fill)(array)
     assert array[0] == 7
+
+
+@pytest.mark.skipif(platform.system() == "Windows", reason="needs fork")
+def test_a_forked_child_can_use_the_threads_that_we_borrowed():
+    script = """
+import os, signal, torch, linfbp_triton as lf
+torch.set_num_threads(2)
+geom = lf.standard_geometry(200, 150)
+expected = lf.project(torch.ones(150, 150), geom)
+if not os.fork():
+    signal.alarm(60)
+    same = torch.equal(lf.project(torch.ones(150, 150), geom), expected)
+    os._exit(not (same and torch.ones(1 << 20).sum() == 1 << 20))
+assert os.wait()[1] == 0
+"""
+    python("-c", script)
+
+
+def test_an_error_on_any_thread_reaches_the_caller():
+    with pytest.raises(ZeroDivisionError):
+        threads.run_on_threads(2, lambda: 1 / 0)

@@ -56,11 +56,29 @@ def test_variants_compile(target):
 def test_instruction_budgets_on_sm_86():
     rows = compiled("--targets", "sm_86")
     assert_lean(rows)
-    forward = {(row["Basis"], row["Batch"]): row for row in rows if row["Kernel"] == "backproject"}
-    for k, batch, budget in ((0, 1, 32), (2, 1, 32), (5, 1, 32), (0, 4, 10), (2, 4, 18)):
-        row = forward[f"LinearBasis({k})", batch]
-        assert 5 < row["Instructions"] <= budget
-        assert row["Programs"] >= 1024
+    # With room for the differences between Triton's releases.
+    budgets = {"backproject": 11, "backproject_adjoint": 16, "project": 11, "project_adjoint": 7}
+    for kernel, budget in budgets.items():
+        row = next(
+            r for r in rows if (r["Kernel"], r["Lanes"]) == (kernel, 4) and "0" not in r["Basis"]
+        )
+        assert 2 < row["Instructions"] <= budget, row
+        assert row["Programs"] >= 512, row
+
+
+def test_a_large_fourier_basis_has_lean_kernels():
+    script = """
+import linfbp_triton as lf
+from bench.speed.compiled import operator_call
+from bench.speed.offline import compile_launches, read_machine_code
+
+for name in ("backproject", "backproject_adjoint"):
+    call = operator_call(name, lf.standard_geometry(16, 32), lf.FourierBasis(40), 1)
+    for launch in compile_launches(call, "sm_86"):
+        machine = read_machine_code(launch.compiled)
+        assert machine.spilled_bytes == 0 and machine.everything.total() < 3000, launch.name
+"""
+    python("-c", script, TRITON_INTERPRET=None)
 
 
 def test_new_sizes_compile_nothing_new():
@@ -75,9 +93,9 @@ def launches(views, size, batch):
     calls = [operator_call(name, geom, lf.LinearBasis(2), batch) for name in names]
     return [launch for call in calls for launch in compile_launches(call, "sm_86")]
 
-first = launches(16, 32, 4)
+first = {launch.compiled.hash for launch in launches(16, 32, 1)}
 for sizes in ((1, 1, 3), (17, 33, 16), (290, 512, 5)):
-    assert [x.compiled.hash for x in launches(*sizes)] == [x.compiled.hash for x in first]
+    assert {launch.compiled.hash for launch in launches(*sizes)} <= first
 large = operator_call("backproject", lf.standard_geometry(), lf.LinearBasis(2), 4)
 tuned = compile_launches(large, "sm_86", every_block=True)
 assert len({launch.compiled.hash for launch in tuned}) == 4  # the table, and three block sizes
@@ -99,10 +117,12 @@ def test_strips_and_reaches_hold_every_pixel_and_ray(geom):
     view, pixel = np.nonzero((t >= 0) & (t < geom.n_bins))
     views = torch.from_numpy(scan.views)
     strips = bounds.pixel_strips(scan, views, torch.arange(geom.n_bins + 1.0).double()).numpy()
-    start, slope, reach, by_columns = strips[view, t[view, pixel].astype(int)].T
+    start, slope, first_width, last_width = strips[view, t[view, pixel].astype(int)].T
+    by_columns = first_width < 0
     line, place = np.where(by_columns, [columns[pixel], rows[pixel]], [rows[pixel], columns[pixel]])
-    first = np.floor(start + slope * line)
-    assert ((first <= place) & (place < first + reach)).all()
+    share = line / np.maximum(np.where(by_columns, *geom.image_shape[::-1]) - 1, 1)
+    first, width = start + slope * line, abs(first_width) * (1 - share) + last_width * share
+    assert ((first <= place) & (place <= first + width)).all()
     view, ray, pixel = np.nonzero(
         np.abs(np.stack(joseph_rays(scan, scan.views)[0], -1) @ pixels) < 1
     )

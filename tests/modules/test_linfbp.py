@@ -155,7 +155,8 @@ def test_the_ends_of_a_short_scan_do_not_see_each_other():
 @pytest.mark.parametrize(("views", "subviews"), [(100, 4), (290, 4), (1152, 2)])
 @pytest.mark.parametrize("dose", ["normal", "low"])
 def test_the_shipped_model_for_each_scan_loads_quietly(views, subviews, dose):
-    with warnings.catch_warnings(action="error"):
+    with warnings.catch_warnings():
+        warnings.simplefilter("error")
         model = lf.load_pretrained(lf.standard_geometry(views), dose=dose)
     assert model.backprojection.subviews == subviews
     assert model.geom.n_views == views
@@ -233,7 +234,8 @@ def test_another_default_device_leaves_cpu_work_alone():
     def work(geom):
         basis = lf.CustomBasis(lambda tau: tau ** torch.arange(2)[:, None])
         sinogram = lf.simulate_low_dose(lf.project(image, geom, vectors=geom.to_vectors()), seed=0)
-        with warnings.catch_warnings(action="ignore"):
+        with warnings.catch_warnings():
+            warnings.simplefilter("ignore")
             result = lf.load_pretrained(geom)(sinogram, truncated=True)
         return [
             lf.attenuation_to_hu(result),

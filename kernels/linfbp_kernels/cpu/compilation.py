@@ -32,11 +32,14 @@ def _source_digest() -> str:
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 
-def compile_variant(function: Callable[..., None], *constants: object) -> Callable[..., None]:
+def compile_variant(
+    function: Callable[..., None], *constants: object, reorder_sums: bool = False
+) -> Callable[..., None]:
     # Numba names cache files after the function and watches only its own source file. A name for
     # each variant keeps processes from racing on one index; the digest notices the other files.
     function.__qualname__ = "_".join(map(str, (function.__name__, *constants, _source_digest())))
+    options = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
     try:
-        return numba.njit(cache=True, **_OPTIONS)(function)
+        return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder, beside the package or in the user's home
-        return numba.njit(**_OPTIONS)(function)
+        return numba.njit(**options)(function)

@@ -1,4 +1,4 @@
-"""Share a kernel's work between Python threads.
+"""Share a kernel's work between threads: torch's where it lends them, or else Python's.
 
 Numba's own thread pools kill a forked child once the parent has used them. Kernels that release
 the GIL on plain threads do not.
@@ -8,13 +8,14 @@ import os
 from collections.abc import Callable
 from concurrent.futures import ThreadPoolExecutor
 from contextlib import suppress
-from functools import cache
+from functools import cache, partial
 from typing import Any
 
 import numpy as np
 from numba.core import cgutils, types
 
 from .compilation import intrinsic
+from .openmp import run_on_team
 
 
 @cache
@@ -54,6 +55,8 @@ def run_on_threads(threads: int, work: Callable[..., None], *arguments: Any) -> 
     """Call `work` here and on `threads - 1` helpers. It must return only when no item is left."""
     if threads <= 1:
         return work(*arguments)
+    if run_on_team(threads, partial(work, *arguments)):
+        return
     helpers = []
     with suppress(RuntimeError):  # at interpreter exit no helper starts, and this thread does all
         for _ in range(threads - 1):

@@ -1,5 +1,6 @@
 """The Triton operators, for contiguous float32 or float64 tensors with one batch dimension."""
 
+from .by_view import backproject_views, backproject_views_adjoint, backproject_views_gradient
 from .forward import backproject
 from .gradient import backproject_gradient
 from .joseph import project, project_adjoint, project_gradient
@@ -11,6 +12,9 @@ __all__ = [
     "backproject",
     "backproject_adjoint",
     "backproject_gradient",
+    "backproject_views",
+    "backproject_views_adjoint",
+    "backproject_views_gradient",
     "project",
     "project_adjoint",
     "project_gradient",

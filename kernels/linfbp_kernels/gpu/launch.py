@@ -10,9 +10,12 @@ from typing import Any
 
 import torch
 import triton
-from triton.language import target_info
 
 INTERPRETED = bool(triton.knobs.runtime.interpret)
+# Triton 3.4 keeps this elsewhere, and has no `target_info`.
+constexpr_function: Any = (
+    getattr(triton, "constexpr_function", None) or triton.language.constexpr_function
+)
 
 # (BLOCK, warps). The first serves launches too small to be worth timing.
 # Pixel blocks: one 512 x 512 slice gives 1024 programs or more, several for each multiprocessor.
@@ -27,6 +30,10 @@ _TUNED_UPDATES = 1 << 24
 _LAUNCHING = threading.Lock()  # the autotuner and the interpreter keep a launch's state in globals
 
 Blocks = tuple[tuple[int, int], ...]
+
+
+def compiles_for_nvidia() -> bool:
+    return not INTERPRETED and triton.runtime.driver.active.get_current_target().backend == "cuda"
 
 
 @cache
@@ -76,7 +83,7 @@ def launch(
     if arguments[0].is_cuda and not INTERPRETED:
         check_driver()
     options = {**constants, "enable_fp_fusion": True}  # Triton's default differs between releases
-    if not INTERPRETED and target_info.is_cuda():
+    if compiles_for_nvidia():
         options["maxnreg"] = 255  # under any lower limit, or none, ptxas spills in some variant
     if INTERPRETED:
         options["BLOCK"] = _INTERPRETER_BLOCK

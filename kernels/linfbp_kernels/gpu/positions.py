@@ -4,14 +4,14 @@ from typing import NamedTuple
 
 import triton
 import triton.language as tl
-from triton.language import constexpr, target_info, tensor
+from triton.language import constexpr, tensor
 
 from .. import views
 from ..arctan import arctan_series
 from ..views import Views
-from .launch import INTERPRETED
+from .launch import compiles_for_nvidia, constexpr_function
 
-_COMPILED = constexpr(not INTERPRETED)
+_has_ptx = constexpr_function(compiles_for_nvidia)
 PARALLEL, ARC = constexpr(views.PARALLEL), constexpr(views.ARC)
 _ARCTAN_32, _ARCTAN_64 = constexpr(arctan_series(32)), constexpr(arctan_series(64))
 _TILE_COLUMNS = constexpr(8)
@@ -70,7 +70,7 @@ def centred(index: tensor, size: int, like: tensor) -> tensor:
     return (2 * tl.minimum(index, size - 1) - (size - 1)).to(like.dtype.element_ty) * 0.5
 
 
-@triton.constexpr_function
+@constexpr_function
 def _length(series: tuple[float, ...]) -> int:
     return len(series)
 
@@ -110,7 +110,7 @@ def load_view(first: tensor) -> tl.tuple:
 @triton.jit
 def _reciprocal(x: tensor) -> tensor:
     """Of x > 0, to rounding. A division would add range checks that cost more than it does."""
-    if _COMPILED and x.dtype == tl.float32 and target_info.is_cuda():
+    if x.dtype == tl.float32 and _has_ptx():
         result = tl.inline_asm_elementwise(
             "rcp.approx.ftz.f32 $0, $1;", "=f,f", [x], x.dtype, True, 1
         )
