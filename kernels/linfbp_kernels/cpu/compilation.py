@@ -38,7 +38,7 @@ def compile_variant(
     # Numba names cache files after the function and watches only its own source file. A name for
     # each variant keeps processes from racing on one index; the digest notices the other files.
     function.__qualname__ = "_".join(map(str, (function.__name__, *constants, _source_digest())))
-    options = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
+    options: Any = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder, beside the package or in the user's home

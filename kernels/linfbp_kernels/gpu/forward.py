@@ -66,6 +66,6 @@ def backproject(coeffs: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
         KIND=scan.kind,
         TERMS=pieces.terms,
         CONTINUOUS=pieces.continuous,
-        LANES=lanes.count,
+        LANES=lanes.width,
     )
     return collect_images(images, lanes)

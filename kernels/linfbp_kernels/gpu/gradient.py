@@ -125,7 +125,7 @@ def backproject_gradient(coeffs: Tensor, images: Tensor, scan: Scan, pieces: Pie
         table.shape[2],
         KIND=scan.kind,
         TERMS=pieces.terms,
-        LANES=lanes.count,
+        LANES=lanes.width,
     )
     summed = parts.sum(2) if scan.per_sample else parts.sum((0, 2))[None]
     gradients: Tensor = rescale_positions(summed, scan.kind, 0, pieces.count)  # pieces to bins

@@ -136,7 +136,7 @@ def _rays(lanes: Lanes, like: Tensor) -> Tensor:
 
 def _follow_rays(images: Tensor, lanes: Lanes, rays: Tensor, slopes: bool) -> list[Tensor]:
     scan, shape = lanes.scan, (lanes.n_lines, lanes.scan.n_bins)
-    sums = images.new_empty(3 if slopes else 1, lanes.groups * lanes.count, *shape)
+    sums = images.new_empty(3 if slopes else 1, lanes.groups * lanes.width, *shape)
     pairs, in_pair = triton.cdiv(lanes.n_lines, 2), 64 * triton.cdiv(scan.n_bins, 32)
     launch(
         _project,
@@ -151,7 +151,7 @@ def _follow_rays(images: Tensor, lanes: Lanes, rays: Tensor, slopes: bool) -> li
         *shape,
         *scan.image_shape,
         SLOPES=slopes,
-        LANES=lanes.count,
+        LANES=lanes.width,
     )
     return [collect_sinograms(part, lanes) for part in sums]
 
@@ -188,6 +188,6 @@ def project_adjoint(sinograms: Tensor, scan: Scan) -> Tensor:
         scan.n_bins,
         *scan.image_shape,
         KIND=scan.kind,
-        LANES=lanes.count,
+        LANES=lanes.width,
     )
     return collect_images(images, lanes)

@@ -22,7 +22,7 @@ class Lanes(NamedTuple):
     scan: Scan
     symmetry: Symmetry
     batch: int
-    count: int  # in a group
+    width: int  # lanes in a group
 
     @property
     def copies(self) -> int:
@@ -30,7 +30,7 @@ class Lanes(NamedTuple):
 
     @property
     def groups(self) -> int:
-        return math.ceil(self.batch * self.copies / self.count)
+        return math.ceil(self.batch * self.copies / self.width)
 
     @property
     def n_lines(self) -> int:

@@ -76,10 +76,10 @@ def _spread_into(target: Tensor, planes: Tensor, lanes: Lanes, layout: Tensor) -
         lanes.batch,
         lanes.copies,
         planes[0].numel(),
-        target.stride(0) // lanes.count,
+        target.stride(0) // lanes.width,
         height,
         width,
-        LANES=lanes.count,
+        LANES=lanes.width,
     )
     return target
 
@@ -105,14 +105,14 @@ def _collected(source: Tensor, lanes: Lanes, layout: Tensor, shape: tuple[int, i
 
 
 def empty_images(like: Tensor, lanes: Lanes) -> Tensor:
-    return like.new_empty(lanes.groups * lanes.count, *lanes.scan.image_shape)
+    return like.new_empty(lanes.groups * lanes.width, *lanes.scan.image_shape)
 
 
 def spread_images(images: Tensor, lanes: Lanes, and_turned: bool = False) -> Tensor:
     """`and_turned` adds the transposes after each group, for the rays that walk along columns."""
     shape = lanes.scan.image_shape
     size = shape[0] * shape[1]
-    target = images.new_empty(lanes.groups, 1 + and_turned, size, lanes.count)
+    target = images.new_empty(lanes.groups, 1 + and_turned, size, lanes.width)
     for turned, part in enumerate(target.unbind(1)):
         layout = partial(lanes.symmetry.in_image, shape, bool(turned))
         plane = part.unflatten(1, shape[::-1] if turned else shape)
@@ -123,7 +123,7 @@ def spread_images(images: Tensor, lanes: Lanes, and_turned: bool = False) -> Ten
 def spread_sinograms(sinograms: Tensor, lanes: Lanes) -> Tensor:
     layout = partial(lanes.symmetry.in_sinogram, lanes.scan.n_bins)
     on_device = _on_device(lanes, "in sinogram", layout, sinograms)
-    target = sinograms.new_empty(lanes.groups, lanes.n_lines, lanes.scan.n_bins, lanes.count)
+    target = sinograms.new_empty(lanes.groups, lanes.n_lines, lanes.scan.n_bins, lanes.width)
     return _spread_into(target, sinograms, lanes, on_device)
 
 

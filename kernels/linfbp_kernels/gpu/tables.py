@@ -111,7 +111,7 @@ def _from_table(
             values = tl.load(first + (field - side * fields) * LANES, n < n_bins, 0.0)
             total += tl.where(factor == 0, 0.0, values * factor)
         tl.store(target, total * weight, (n < n_bins) & exists)
-        target += n_views.to(tl.int64) * n_bins
+        target += tl.cast(n_views, tl.int64) * n_bins
 
 
 def _sparse(pieces: Pieces, by_field: bool) -> Array:
@@ -141,7 +141,7 @@ def table_views(lanes: Lanes, pieces: Pieces, like: Tensor) -> Tensor:
 
 def empty_table(like: Tensor, lanes: Lanes, pieces: Pieces) -> Tensor:
     n_pieces = (lanes.scan.n_bins + EXTRA_CELLS) * pieces.count
-    return like.new_empty(lanes.groups, lanes.n_lines, n_pieces, pieces.terms, lanes.count)
+    return like.new_empty(lanes.groups, lanes.n_lines, n_pieces, pieces.terms, lanes.width)
 
 
 def _convert(
@@ -165,7 +165,7 @@ def _convert(
         lanes.n_lines,
         pieces.count * pieces.terms,
         entries.shape[1],
-        LANES=lanes.count,
+        LANES=lanes.width,
     )
     return target
 

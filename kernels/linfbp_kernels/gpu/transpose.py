@@ -132,6 +132,6 @@ def backproject_adjoint(images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
         KIND=scan.kind,
         PIECES=in_strip,
         TERMS=pieces.terms,
-        LANES=lanes.count,
+        LANES=lanes.width,
     )
     return from_table(table, lanes, pieces)
