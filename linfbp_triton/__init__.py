@@ -7,7 +7,7 @@ from .counts import line_integrals
 from .filters import filter_sinogram
 from .geometry.astra import from_astra
 from .geometry.base import Geometry
-from .geometry.beams import FanBeam, ParallelBeam, VectorGeometry
+from .geometry.beams import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 from .geometry.standard import standard_geometry
 from .modules.checkpoint import load_checkpoint, save_checkpoint
 from .modules.linfbp import LearnedBackprojection, LInFBP
@@ -30,6 +30,7 @@ __version__ = "0.1.0"
 __all__ = [
     "Basis",
     "CoefficientNetwork",
+    "ConeBeam",
     "CustomBasis",
     "FanBeam",
     "FourierBasis",

@@ -50,11 +50,17 @@ def number(name: str, value: Any, positive: bool = False) -> float:
     return float(value)
 
 
-def pair(name: str, value: Any, meaning: str) -> tuple[Any, Any]:
+def several(name: str, value: Any, count: int, meaning: str) -> tuple[Any, ...]:
     value = _plain(name, value)
-    if not isinstance(value, list | np.ndarray) or len(value) != 2:
-        raise ValueError(f"{name} must be a pair {meaning}, got {value!r}")
-    return value[0], value[1]
+    if not isinstance(value, list | np.ndarray) or len(value) != count:
+        raise ValueError(
+            f"{name} must be a {'pair' if count == 2 else 'triple'} {meaning}, got {value!r}"
+        )
+    return tuple(value)
+
+
+def pair(name: str, value: Any, meaning: str) -> tuple[Any, ...]:
+    return several(name, value, 2, meaning)
 
 
 def frozen_array(name: str, value: Any) -> NDArray[np.float64]:
@@ -82,12 +88,18 @@ def float_tensor(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be a dense tensor, got layout {value.layout}")
 
 
-def planes(name: str, value: Any, shape: tuple[int, int], axes: str) -> None:
+def planes(name: str, value: Any, shape: tuple[int, ...], axes: str) -> None:
     """`value` must be a floating-point tensor that ends in `shape`."""
     float_tensor(name, value)
-    if value.ndim < 2 or value.shape[-2] != shape[0] or value.shape[-1] != shape[1]:
-        swapped = tuple(value.shape[-2:]) == shape[::-1]
-        raise ValueError(
-            f"{name} must have shape (..., {axes}) = (..., {shape[0]}, {shape[1]}), got "
-            f"{tuple(value.shape)}{'; its last two axes look transposed' * swapped}"
-        )
+    ending = tuple(value.shape[-len(shape) :])
+    if ending == tuple(shape):
+        return
+    hint = ""
+    if len(shape) == 3 and ending == (shape[1], shape[0], shape[2]):
+        hint = "; a stack of projections needs .transpose(-3, -2)"
+    elif ending == (*shape[:-2], shape[-1], shape[-2]):
+        hint = "; its last two axes look transposed"
+    raise ValueError(
+        f"{name} must have shape (..., {axes}) = (..., {', '.join(map(str, shape))}), got "
+        f"{tuple(value.shape)}{hint}"
+    )

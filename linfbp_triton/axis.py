@@ -14,8 +14,9 @@ from torch import Tensor
 from linfbp_kernels.views import ARC, PARALLEL, Floats
 
 from .geometry.base import Geometry, describe
-from .geometry.beams import FanBeam, ParallelBeam
+from .geometry.beams import ConeBeam, FanBeam, ParallelBeam
 from .ops.functional import check_sinogram
+from .rolling import upright_rows
 
 Rotating = TypeVar("Rotating", bound=Geometry)
 
@@ -24,6 +25,7 @@ _LEAST_BLUR = 1.5  # bins; with less, interpolation averages noise better at som
 _LEAST_OVERLAP = 3  # bins on each side of the axis
 _HALF_TURN_MARGIN = 0.12  # of the detector: in a half turn, the axis is not sought nearer its edge
 _MOST_MISSING = np.radians(5)  # of a half turn, beyond one step
+_CONE_ROWS = 9
 _UNCLEAR = 0.5  # a mismatch of 1 is that of unrelated rays
 
 
@@ -137,17 +139,28 @@ def _search(views: _Views, geom: Geometry) -> tuple[float, float]:
     return axis, min(costs)
 
 
+def rows_near_orbit(geom: ConeBeam) -> slice:
+    """The few that are nearest to being a fan."""
+    level = (geom.n_rows - 1) / 2 - geom.row_offset / (geom.row_height * np.cos(geom.detector_roll))
+    first = max(min(round(level) - _CONE_ROWS // 2, geom.n_rows - _CONE_ROWS), 0)
+    return slice(first, min(first + _CONE_ROWS, geom.n_rows))
+
+
 def find_axis(sinogram: Tensor, geom: Rotating) -> Rotating:
     """The geometry with its `detector_offset` estimated from line integrals (..., views, bins).
 
-    The scan must cover half a turn or more. All slices of a batch share one axis.
+    The scan must cover half a turn or more. All slices of a batch share one axis. Of a cone beam,
+    the rows nearest to the orbit are used, and its roll must be known.
     """
     check_sinogram(sinogram, geom)
-    if not isinstance(geom, FanBeam | ParallelBeam):
+    if not isinstance(geom, FanBeam | ParallelBeam | ConeBeam):
         raise TypeError(
-            f"geom must be a FanBeam or ParallelBeam, with one axis, got {type(geom).__name__}"
+            "geom must be a FanBeam or ParallelBeam, or a ConeBeam, with one axis, got "
+            f"{type(geom).__name__}"
         )
-    sinograms = sinogram.detach().cpu().double().reshape(-1, *geom.sinogram_shape).numpy()
+    if isinstance(geom, ConeBeam):
+        sinogram = upright_rows(sinogram, geom, rows_near_orbit(geom))
+    sinograms = sinogram.detach().cpu().double().reshape(-1, geom.n_views, geom.n_bins).numpy()
     if not np.isfinite(sinograms).all():
         raise ValueError("sinogram must be finite to find its axis, got NaN or infinity")
     directions = len(describe(geom).coverage.directions)
@@ -163,6 +176,7 @@ def find_axis(sinogram: Tensor, geom: Rotating) -> Rotating:
             "and that there is an object",
             stacklevel=2,
         )
-    return dataclasses.replace(
-        geom, detector_offset=((geom.n_bins - 1) / 2 - axis) * geom.bin_width
-    )
+    frames = describe(geom).frames
+    offset = ((geom.n_bins - 1) / 2 - axis) * frames.bin_width[0]
+    of_roll = frames.detector_offset[0] - geom.detector_offset
+    return dataclasses.replace(geom, detector_offset=offset - of_roll)

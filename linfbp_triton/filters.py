@@ -7,10 +7,14 @@ import numpy as np
 import torch
 from torch import Tensor
 
+from linfbp_kernels.cone.sweep import centred
 from linfbp_kernels.views import ARC, Floats
 
 from . import _checks
-from .geometry.base import Geometry, describe
+from ._in_parts import ALL_ROWS, by_rows
+from .geometry.base import Geometry, describe, is_cone
+from .geometry.cone import Cone
+from .geometry.frames import turned
 from .geometry.redundancy import one_row_if_alike, ray_weights
 from .ops.constants import Constant
 from .ops.functional import check_sinogram, in_full_precision, result_dtype
@@ -54,6 +58,25 @@ def filter_response(geom: Geometry, window: str) -> Floats:
     )
 
 
+@Constant
+def cone_rays(geom: Geometry, _: None) -> Floats:
+    """(3, 3, 1 or views, 1): the middle ray and its two steps, as seen from the scanner."""
+    parts = describe(geom)
+    source, centre, *steps = Cone.of(turned(parts.vectors, parts.frames.cos, -parts.frames.sin))
+    rays = np.stack([centre - source, *steps], 1)
+    alike = np.abs(rays - rays[0]).max() <= 1e-13 * np.abs(rays).max()
+    return np.moveaxis(rays[:1] if alike else rays, 0, -1)[..., None]
+
+
+def _cosine_of_elevation(geom: Geometry, like: Tensor, part: slice) -> Tensor:
+    """(rows, 1 or views, bins): what FDK adds to the weights of a fan."""
+    middle, bin_step, row_step = cone_rays(geom, like)[:, :, None]
+    rows, bins = centred(geom.sinogram_shape[0], like)[part, None, None], centred(geom.n_bins, like)
+    x, y, z = middle + bins * bin_step + rows * row_step
+    level = x * x + y * y
+    return (level / (level + z * z)).sqrt()
+
+
 def check_filter(filter: str | Tensor) -> None:
     if not isinstance(filter, Tensor):
         _checks.choice("filter", filter, WINDOWS)
@@ -74,8 +97,10 @@ def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     return result[..., : rows.shape[-1]]
 
 
-def filter_in_full_precision(sinogram: Tensor, geom: Geometry, filter: str | Tensor) -> Tensor:
-    check_sinogram(sinogram, geom)
+def filter_in_full_precision(
+    sinogram: Tensor, geom: Geometry, filter: str | Tensor, part: slice = ALL_ROWS
+) -> Tensor:
+    """Of a cone beam, the sinogram is this part of the rows."""
     check_filter(filter)
     rows = in_full_precision(sinogram)
     name = filter if isinstance(filter, str) else "ramp"
@@ -89,6 +114,8 @@ def filter_in_full_precision(sinogram: Tensor, geom: Geometry, filter: str | Ten
             )[0, 0]
         )
     weighted = rows * filter_weights(geom, rows)
+    if is_cone(geom):
+        weighted = weighted * _cosine_of_elevation(geom, rows, part)
     return convolve(weighted, response, _padded_length(geom.n_bins))
 
 
@@ -98,4 +125,14 @@ def filter_sinogram(sinogram: Tensor, geom: Geometry, filter: str | Tensor = "ra
     `filter` is "ramp", "shepp-logan", "cosine", "hamming" or "hann", or a 1-D tensor of gains on
     the ramp, spread evenly from zero to the Nyquist frequency. That tensor may be learnable.
     """
-    return filter_in_full_precision(sinogram, geom, filter).to(result_dtype(sinogram)).contiguous()
+    check_sinogram(sinogram, geom)
+
+    def of_rows(part: slice) -> Tensor:
+        return filter_in_full_precision(sinogram[..., part, :, :], geom, filter, part)
+
+    filtered = (
+        by_rows(of_rows, sinogram)
+        if is_cone(geom)
+        else filter_in_full_precision(sinogram, geom, filter)
+    )
+    return filtered.to(result_dtype(sinogram)).contiguous()

@@ -7,17 +7,20 @@ import torch
 from torch import Tensor
 
 from . import _checks
+from ._in_parts import ALL_ROWS, by_rows
 from .bases import SPLINE
 from .filters import convolve, filter_in_full_precision
-from .geometry.base import Geometry
+from .geometry.base import Geometry, is_cone
 from .geometry.reach import find_widening
 from .geometry.redundancy import coverage_warnings
+from .geometry.slabs import Slab, find_slabs
 from .ops.constants import derived
-from .ops.functional import result_dtype, run_operator
+from .ops.functional import check_sinogram, result_dtype, run_operator
 from .ops.operators import BACKPROJECT
-from .widening import widen_in_full_precision, widen_vectors
+from .widening import wide_geometry, widen_in_full_precision, widen_vectors
 
 INTERPOLATIONS = ("nearest", "linear", "cubic")
+_WORKING_BYTES = 210 << 20  # of FDK, beside the kernels' tables
 
 
 def _spline_curvature(rows: Tensor) -> Tensor:
@@ -34,6 +37,32 @@ def warn_of_coverage(geom: Geometry) -> None:
             warnings.warn(message, UserWarning, stacklevel=3)
 
 
+def widen_and_filter(
+    sinogram: Tensor, geom: Geometry, filter: str | Tensor, truncated: bool, spline: bool = False
+) -> Tensor:
+    """As coefficients for `wide_geometry`. A spline has its curvature as a second channel."""
+    wide, axis = wide_geometry(geom, truncated), -1 - len(geom.sinogram_shape)
+
+    def compute(part: slice = ALL_ROWS) -> Tensor:
+        rows = widen_in_full_precision(sinogram, geom, truncated, part)
+        rows = filter_in_full_precision(rows, wide, filter, part).unsqueeze(axis)
+        return torch.cat([rows, _spline_curvature(rows)], axis) if spline else rows
+
+    return by_rows(compute, sinogram) if is_cone(geom) else compute()
+
+
+def _slabs(geom: Geometry, truncated: bool, item_size: int) -> list[Slab]:
+    """None if the filtered projections may be held whole."""
+    n_rows, n_views, n_bins = wide_geometry(geom, truncated).sinogram_shape
+    count, height, width = geom.image_shape
+    row_bytes, slice_bytes = n_views * n_bins * item_size, height * width * item_size
+    if n_rows * row_bytes <= _WORKING_BYTES:
+        return []
+    return find_slabs(
+        geom, range(count), _WORKING_BYTES * 3 // 4 // row_bytes, _WORKING_BYTES // 4 // slice_bytes
+    )
+
+
 def fbp(
     sinogram: Tensor,
     geom: Geometry,
@@ -46,20 +75,41 @@ def fbp(
 ) -> Tensor:
     """Filtered backprojection: (..., views, bins) -> (..., H, W), in attenuation per unit length.
 
+    For a cone beam it is FDK: (..., rows, views, bins) -> (..., Z, H, W).
+
     `interpolation` is "nearest", "linear" or "cubic" (the interpolating spline). `truncated`
     corrects for an object that is wider than the detector, as in `widen`. `vectors` moves the
     views, as in `backproject`; the filter and its weights stay those of `geom`.
     """
     _checks.choice("interpolation", interpolation, INTERPOLATIONS)
-    rows, wide = widen_in_full_precision(sinogram, geom, truncated)
-    coeffs = filter_in_full_precision(rows, wide, filter).unsqueeze(-3)
+    check_sinogram(sinogram, geom)
     warn_of_coverage(geom)
-    basis = "linear"
-    if interpolation == "cubic":
-        basis, coeffs = SPLINE, torch.cat([coeffs, _spline_curvature(coeffs)], -3)
-    ensemble = interpolation != "nearest"
+    spline, truncated = interpolation == "cubic", bool(truncated)
     if vectors is not None:
-        vectors = widen_vectors(vectors, geom, derived(find_widening, geom, bool(truncated)))
-    chosen = basis, coeffs.shape[-3]
-    image = run_operator(BACKPROJECT, coeffs, wide, vectors, backend, chosen, ensemble)
-    return image.to(result_dtype(sinogram))
+        vectors = widen_vectors(vectors, geom, derived(find_widening, geom, truncated))
+
+    def reconstruct(rows: Tensor, part: Geometry) -> Tensor:
+        coeffs, wide = (
+            widen_and_filter(rows, part, filter, truncated, spline),
+            wide_geometry(part, truncated),
+        )
+        basis, ensemble = (SPLINE, 2) if spline else ("linear", 1), interpolation != "nearest"
+        image = run_operator(BACKPROJECT, coeffs, wide, vectors, backend, basis, ensemble)
+        return image.to(result_dtype(sinogram))
+
+    slabs = []
+    if (
+        is_cone(geom)
+        and vectors is None
+        and not (sinogram.requires_grad or torch.compiler.is_compiling())
+    ):
+        item_size = max(sinogram.itemsize, 4) * (1 + spline) * sinogram.shape[:-3].numel()
+        slabs = derived(_slabs, geom, truncated, item_size)
+    if len(slabs) < 2:
+        return reconstruct(sinogram, geom)
+    volume = sinogram.new_empty(
+        *sinogram.shape[:-3], *geom.image_shape, dtype=result_dtype(sinogram)
+    )
+    for slab in slabs:
+        volume[..., slab.slices, :, :] = reconstruct(sinogram[..., slab.rows, :, :], slab.geom)
+    return volume

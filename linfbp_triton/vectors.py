@@ -10,8 +10,9 @@ from torch import Tensor
 from linfbp_kernels.views import Floats
 
 from . import _checks
-from .geometry.base import Geometry, describe
-from .geometry.frames import Frames, exact_dtype, vectors_from_frames
+from .geometry.base import Geometry, describe, is_cone
+from .geometry.cone import Panel, cone_vectors
+from .geometry.frames import Frames, even_frames, exact_dtype, vectors_from_frames
 from .ops.constants import Constant, derived
 
 # A `Frames` field for each of these constructor arguments; angles give its cos and sin.
@@ -24,12 +25,25 @@ def frames_array(geom: Geometry, _: None) -> Floats:
 
 
 @Constant
+def own_vectors(geom: Geometry, _: None) -> Floats:
+    return describe(geom).vectors
+
+
+@Constant
+def cone_array(geom: Any, _: None) -> Floats:
+    """`Frames` and then `Panel`, with the constructor's values."""
+    lengths = geom.bin_width, geom.detector_offset, geom.source_to_origin, geom.source_to_detector
+    panel = np.outer([geom.row_height, geom.row_offset, geom.detector_roll], np.ones(geom.n_views))
+    return np.vstack([*even_frames(geom.angles, *lengths), panel])
+
+
+@Constant
 def stored_vectors(geom: Any, _: None) -> NDArray[Any]:
     return np.array(geom.vectors)
 
 
 def _movable(geom: Geometry) -> tuple[str, ...]:
-    return tuple(name for name in _MOVABLE if hasattr(geom, name))
+    return tuple(name for name in _MOVABLE + Panel._fields if hasattr(geom, name))
 
 
 def _by_view(name: str, value: Any, geom: Geometry, like: Tensor) -> Tensor:
@@ -62,7 +76,15 @@ def to_vectors(geom: Geometry, changes: dict[str, Any]) -> Tensor:
     if "angles" in given:
         angles = given.pop("angles")
         given.update(cos=angles.cos(), sin=angles.sin())
-    own = frames_array(geom, like).unbind()
-    moved = [given.get(name, values) for name, values in zip(Frames._fields, own, strict=True)]
-    vectors: Tensor = vectors_from_frames(Frames(*torch.broadcast_tensors(*moved)))
+    own = (cone_array if is_cone(geom) else frames_array)(geom, like).unbind()
+    names, count = Frames._fields + Panel._fields, len(Frames._fields)
+    moved = torch.broadcast_tensors(
+        *(given.get(name, own[k]) for k, name in enumerate(names[: len(own)]))
+    )
+    frames = Frames(*moved[:count])
+    vectors: Tensor = (
+        cone_vectors(frames, Panel(*moved[count:]))
+        if is_cone(geom)
+        else vectors_from_frames(frames)
+    )
     return vectors

@@ -1,5 +1,6 @@
 """Add bins to a sinogram, for the rays that pass beyond its detector."""
 
+from functools import partial
 from typing import Any
 
 import numpy as np
@@ -9,12 +10,15 @@ from torch import Tensor
 
 from linfbp_kernels.views import Floats
 
-from .geometry.base import Geometry
+from ._in_parts import ALL_ROWS, by_rows
+from .geometry.base import Geometry, is_cone
+from .geometry.beams import is_rolled
 from .geometry.frames import shifted_detector
 from .geometry.reach import Widening, borrowed_rays, find_widening, is_offset_turn, overlap_weights
 from .geometry.redundancy import one_row_if_alike, redundancy_weights
 from .ops.constants import Constant, derived
 from .ops.functional import check_sinogram, check_vectors, in_full_precision, result_dtype
+from .rolling import upright_rows, upright_vectors
 
 
 def _widening(geom: Geometry, truncated: bool) -> Widening:
@@ -68,12 +72,16 @@ def _weigh_offset_turn(wide: Tensor, rows: Tensor, geom: Geometry, truncated: bo
 
 
 def widen_in_full_precision(
-    sinogram: Tensor, geom: Geometry, truncated: bool
-) -> tuple[Tensor, Geometry]:
-    check_sinogram(sinogram, geom)
-    rows, widening = in_full_precision(sinogram), derived(find_widening, geom, bool(truncated))
+    sinogram: Tensor, geom: Geometry, truncated: bool, part: slice = ALL_ROWS
+) -> Tensor:
+    """Of a cone beam, only this part of the rows."""
+    if derived(is_rolled, geom):
+        rows = upright_rows(sinogram, geom, part)
+    else:
+        rows = in_full_precision(sinogram[..., part, :, :] if is_cone(geom) else sinogram)
+    widening = derived(find_widening, geom, bool(truncated))
     if widening is None:
-        return rows, geom
+        return rows
     if truncated:
         first, end = widening.field_of_view
         radius = (end - first - 1) / 2
@@ -83,14 +91,20 @@ def widen_in_full_precision(
         wide = torch.nn.functional.pad(rows, (widening.before, widening.after))
     if widening.offset_turn:
         wide = _weigh_offset_turn(wide, rows, geom, bool(truncated))
-    return wide, widening.geom
+    return wide
+
+
+def wide_geometry(geom: Geometry, truncated: bool) -> Geometry:
+    widening = derived(find_widening, geom, bool(truncated))
+    return geom if widening is None else widening.geom
 
 
 def widen_vectors(vectors: Tensor, geom: Geometry, widening: Widening | None) -> Tensor:
     """The same views for the wider detector, whose centre may be another."""
     check_vectors(vectors, geom)
-    if widening is None:
+    if widening is None or widening.geom.n_bins == geom.n_bins:
         return vectors
+    vectors = upright_vectors(vectors, geom) if derived(is_rolled, geom) else vectors
     shifted: Tensor = shifted_detector(vectors, (widening.after - widening.before) / 2)
     return shifted
 
@@ -109,8 +123,11 @@ def widen(sinogram: Tensor, geom: Geometry, truncated: bool = False) -> tuple[Te
     """The sinogram and its geometry with bins added, until every pixel meets the detector.
 
     New bins are zero or, with `truncated`, continue an object that is wider than the detector.
-    A full turn with an offset detector is also weighted, so that each line counts once. The result
-    is for `filter_sinogram`; `fbp` and `LInFBP` do this step themselves.
+    A full turn with an offset detector is also weighted, so that each line counts once, and a
+    rolled detector is resampled onto an upright one. The result is for `filter_sinogram`; `fbp`
+    and `LInFBP` do this step themselves.
     """
-    wide, wide_geom = widen_in_full_precision(sinogram, geom, truncated)
-    return wide.to(result_dtype(sinogram)), wide_geom
+    check_sinogram(sinogram, geom)
+    compute = partial(widen_in_full_precision, sinogram, geom, truncated)
+    wide = by_rows(compute, sinogram) if is_cone(geom) else compute()
+    return wide.to(result_dtype(sinogram)), wide_geometry(geom, truncated)

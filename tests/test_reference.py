@@ -98,7 +98,7 @@ def test_astras_sinograms_match_and_reconstruct_in_place(astra, geom):
 
 def test_views_sum_to_the_backprojection_and_have_gradients():
     geom, coeffs = tiny(), torch.randn(2, 3, 3, 6, dtype=torch.float64, requires_grad=True)
-    views = lf.backproject_views(coeffs, geom, "fourier")
+    views = lf.backproject_views(coeffs, geom, "fourier", backend="reference")
     assert views.shape == (2, 3, 7, 5)
     only_second = coeffs * torch.tensor([0, 1, 0])[:, None]
     assert (

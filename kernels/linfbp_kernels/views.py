@@ -51,7 +51,7 @@ class Views(NamedTuple):
     def along(self, i: Array, j: Array) -> Array:
         return self.along_i * i + self.along_j * j + self.along_0
 
-    def nearest_along(self, image_shape: tuple[int, int]) -> Array:
+    def nearest_along(self, image_shape: tuple[int, ...]) -> Array:
         """The least `along` that matters: Joseph's weights reach a pixel past the outer centres."""
         i, j = ((side + 1) / 2 for side in image_shape)
         return self.along_0 - abs(self.along_i) * i - abs(self.along_j) * j

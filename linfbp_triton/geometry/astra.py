@@ -7,32 +7,72 @@ from typing import Any
 import numpy as np
 
 from .. import _checks
-from .base import Geometry
-from .beams import FanBeam, ParallelBeam, VectorGeometry
+from .base import MIRROR_Y, Geometry, describe
+from .beams import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 
 
-def _image_grid(vol_geom: Mapping[str, Any]) -> dict[str, Any]:
-    if "GridSliceCount" in vol_geom:
-        raise ValueError("vol_geom must be 2-D, got one with a GridSliceCount")
-    rows, columns = (
-        _checks.integer(key, vol_geom[key]) for key in ("GridRowCount", "GridColCount")
+def _axis(vol_geom: Mapping[str, Any], name: str, key: str) -> tuple[int, float, float]:
+    """The number of pixels along it, their size, and its middle."""
+    count, window = (
+        _checks.integer(key, vol_geom[key]),
+        vol_geom.get("option", vol_geom.get("options", {})),
     )
-    window = vol_geom.get("option", vol_geom.get("options", {}))
-    left, right = window.get("WindowMinX", -columns / 2), window.get("WindowMaxX", columns / 2)
-    bottom, top = window.get("WindowMinY", -rows / 2), window.get("WindowMaxY", rows / 2)
-    width, height = (right - left) / columns, (top - bottom) / rows
+    low, high = (
+        window.get(f"WindowMin{name}", -count / 2),
+        window.get(f"WindowMax{name}", count / 2),
+    )
+    return count, (high - low) / count, (low + high) / 2
+
+
+def _image_grid(vol_geom: Mapping[str, Any], cone: bool) -> dict[str, Any]:
+    if ("GridSliceCount" in vol_geom) != cone:
+        wanted = "3-D, got one without" if cone else "2-D, got one with"
+        raise ValueError(f"for this proj_geom, vol_geom must be {wanted} a GridSliceCount")
+    rows, height, y = _axis(vol_geom, "Y", "GridRowCount")
+    columns, width, x = _axis(vol_geom, "X", "GridColCount")
     if not math.isclose(width, height, rel_tol=1e-6):
         raise ValueError(f"pixels must be square, got {width:g} wide and {height:g} high")
-    center = ((left + right) / 2, (bottom + top) / 2)
-    return {"image_shape": (rows, columns), "pixel_size": width, "image_center": center}
+    if not cone:
+        return {"image_shape": (rows, columns), "pixel_size": width, "image_center": (x, y)}
+    slices, thickness, z = _axis(vol_geom, "Z", "GridSliceCount")
+    grid = {"image_shape": (slices, rows, columns), "image_center": (x, -y, z)}
+    return grid | {"pixel_size": width, "slice_thickness": thickness}
+
+
+def _distances(proj_geom: Mapping[str, Any]) -> dict[str, float]:
+    radius = proj_geom["DistanceOriginSource"]
+    return {
+        "source_to_origin": radius,
+        "source_to_detector": radius + proj_geom["DistanceOriginDetector"],
+    }
+
+
+def _cone(proj_geom: Mapping[str, Any], grid: dict[str, Any]) -> Geometry:
+    """Mirrored, a circular scan has its bins in reverse, so it needs vectors too."""
+    grid |= {"n_rows": proj_geom["DetectorRowCount"], "n_bins": proj_geom["DetectorColCount"]}
+    if proj_geom["type"] == "cone_vec":
+        vectors = _checks.frozen_array("vectors", proj_geom["Vectors"])
+    else:
+        angles = np.atleast_1d(proj_geom["ProjectionAngles"])
+        steps = {
+            "bin_width": proj_geom["DetectorSpacingX"],
+            "row_height": proj_geom["DetectorSpacingY"],
+        }
+        vectors = describe(
+            ConeBeam(**grid, angles=angles, **steps, **_distances(proj_geom))
+        ).vectors
+    mirrored = vectors * MIRROR_Y if vectors.shape[-1:] == MIRROR_Y.shape else vectors
+    return VectorGeometry(**grid, vectors=mirrored, beam="cone")
 
 
 def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Geometry:
-    """The geometry of ASTRA's `parallel`, `fanflat`, `parallel_vec` or `fanflat_vec` scan."""
+    """The geometry of ASTRA's `parallel`, `fanflat` or `cone` scan, or of one of their `_vec`."""
     try:
-        kinds = ("parallel", "fanflat", "parallel_vec", "fanflat_vec")
+        kinds = ("parallel", "fanflat", "cone", "parallel_vec", "fanflat_vec", "cone_vec")
         kind = _checks.choice("the type of proj_geom", proj_geom["type"], kinds)
-        arguments = _image_grid(vol_geom) | {"n_bins": proj_geom["DetectorCount"]}
+        if kind.startswith("cone"):
+            return _cone(proj_geom, _image_grid(vol_geom, cone=True))
+        arguments = _image_grid(vol_geom, cone=False) | {"n_bins": proj_geom["DetectorCount"]}
         if kind.endswith("_vec"):
             beam = "fan" if kind == "fanflat_vec" else "parallel"
             return VectorGeometry(**arguments, vectors=proj_geom["Vectors"], beam=beam)
@@ -40,9 +80,7 @@ def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Geo
         arguments["bin_width"] = proj_geom["DetectorWidth"]
         if kind == "parallel":
             return ParallelBeam(**arguments)
-        radius = proj_geom["DistanceOriginSource"]
-        distance = radius + proj_geom["DistanceOriginDetector"]
-        return FanBeam(**arguments, source_to_origin=radius, source_to_detector=distance)
+        return FanBeam(**arguments | _distances(proj_geom))
     except KeyError as error:
         raise ValueError(
             f"expected ASTRA's (proj_geom, vol_geom), in that order, but {error} is missing"

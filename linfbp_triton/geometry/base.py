@@ -2,27 +2,35 @@
 
 import dataclasses
 import json
+from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache
-from typing import Any, ClassVar, Self
+from functools import lru_cache, partial
+from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
 import numpy as np
 import torch
 from numpy.typing import NDArray
+from typing_extensions import Self
 
+from linfbp_kernels.cone import ConeScan
 from linfbp_kernels.scan import Scan
-from linfbp_kernels.views import PARALLEL, Floats
+from linfbp_kernels.views import FLAT, PARALLEL, Array, Floats
 
 from .. import _checks
 from .._formats import FORMAT_VERSION, check_version
+from .cone import cone_views, is_bounded_cone, sees_volume
 from .coverage import find_coverage
 from .description import Description
-from .frames import Frames, is_bounded, kernel_views, sees_image
+from .frames import Frames, is_bounded, kernel_views, sees_image, vectors_from_frames
 
 MOST_PIXELS_A_SIDE = 32_768
 MOST_BINS = 32_768
 MOST_VIEWS = 131_072
+MOST_ROWS = MOST_VOXELS_A_SIDE = 8_192
+
+# For a cone's vectors. In ASTRA's volumes y grows with the row, unlike in its images and ours.
+MIRROR_Y = np.tile([1.0, -1.0, 1.0], 4)
 
 # Equal geometries share one scan, and with it the plans and device arrays of the kernels.
 _SCANS: WeakValueDictionary[str, Scan] = WeakValueDictionary()
@@ -34,12 +42,12 @@ class _Described:
 
 @dataclass(frozen=True, init=False, eq=False, repr=False)
 class Geometry(_Described):
-    """The base of `FanBeam`, `ParallelBeam` and `VectorGeometry`: immutable and comparable."""
+    """The base of all geometries: immutable and comparable."""
 
-    image_shape: tuple[int, int]
+    image_shape: tuple[int, ...]
     pixel_size: float
     n_bins: int
-    image_center: tuple[float, float]
+    image_center: tuple[float, ...]
 
     _TYPES: ClassVar[dict[str, type["Geometry"]]] = {}  # by the name that files store
 
@@ -52,8 +60,9 @@ class Geometry(_Described):
         return self._description.n_views
 
     @property
-    def sinogram_shape(self) -> tuple[int, int]:
-        return self.n_views, self.n_bins
+    def sinogram_shape(self) -> tuple[int, ...]:
+        """(views, bins), or (rows, views, bins) for a cone beam."""
+        return *self._description.rows, self.n_views, self.n_bins
 
     def _set(self, **attributes: Any) -> None:
         """For constructors: a frozen dataclass refuses plain assignment."""
@@ -74,30 +83,60 @@ class Geometry(_Described):
             image_center=tuple(_checks.number("image_center", v) + 0.0 for v in center),
         )
 
+    def _set_volume(
+        self, shape: Any, pixel_size: Any, thickness: Any, n_rows: Any, n_bins: Any, center: Any
+    ) -> None:
+        shape = (shape,) * 3 if _checks.is_integer(shape) else shape
+        sides = _checks.several("image_shape", shape, 3, "(slices, rows, columns) or one side")
+        sides = tuple(_checks.integer("image_shape", n, 1, MOST_VOXELS_A_SIDE) for n in sides)
+        x, y, z = _checks.several("image_center", center, 3, "(x, y, z)")
+        self._set_grid(sides[1:], pixel_size, n_bins, (x, y))
+        thickness = pixel_size if thickness is None else thickness
+        self._set(
+            image_shape=sides,
+            image_center=(*self.image_center, _checks.number("image_center", z) + 0.0),
+            slice_thickness=_checks.number("slice_thickness", thickness, positive=True),
+            n_rows=_checks.integer("n_rows", n_rows, 1, MOST_ROWS),
+        )
+
     def _set_views(self, kind: int, frames: Frames) -> None:
         with np.errstate(all="ignore"):
             views = kernel_views(frames, kind, self.pixel_size, self.image_center, self.n_bins)
-            self._check_views(frames, views)
-        coverage = find_coverage(frames.angles)
-        weights = coverage.view_weights
-        if kind == PARALLEL and len(coverage.directions) == 1:
-            weights = weights / 2  # as in any even parallel scan, the views share π
-        spec = json.dumps(self._to_dict())
-        scan = Scan(kind, views, weights, self.image_shape, self.pixel_size, self.n_bins)
-        scan = _SCANS.setdefault(spec, scan)
-        self._set(_description=Description(kind, len(views), frames, coverage, scan, spec))
+            self._check_views(
+                frames, views, sees_image(frames, views, self.image_shape), is_bounded(views)
+            )
+        self._describe(partial(Scan, kind, views), (), frames, vectors_from_frames(frames))
 
-    def _check_views(self, frames: Frames, views: Floats) -> None:
-        behind = ~sees_image(frames, views, self.image_shape)
-        if behind.any():
-            view = np.flatnonzero(behind)[0]
-            height, width = (side * self.pixel_size for side in self.image_shape)
+    def _set_cone(self, frames: Frames, vectors: Floats, n_rows: int, thickness: float) -> None:
+        views = cone_views(torch.tensor(vectors, device="cpu"), self).numpy()
+        with np.errstate(all="ignore"):
+            self._check_views(
+                frames, views, sees_volume(views, self.image_shape), is_bounded_cone(views)
+            )
+        sizes = {"n_slices": self.image_shape[0], "n_rows": n_rows, "slice_thickness": thickness}
+        self._describe(partial(ConeScan, FLAT, views, **sizes), (n_rows,), frames, vectors)
+
+    def _describe(
+        self, new_scan: Callable[..., Scan], rows: tuple[int, ...], frames: Frames, vectors: Floats
+    ) -> None:
+        coverage, spec = find_coverage(frames.angles), json.dumps(self._to_dict())
+        scan = new_scan(coverage.view_weights, self.image_shape[-2:], self.pixel_size, self.n_bins)
+        if scan.kind == PARALLEL and len(coverage.directions) == 1:
+            scan.view_weights /= 2  # as in any even parallel scan, the views share π
+        scan = _SCANS.setdefault(spec, scan)
+        parts = Description(scan.kind, scan.n_views, rows, frames, vectors, coverage, scan, spec)
+        self._set(_description=parts)
+
+    def _check_views(self, frames: Frames, views: Floats, in_front: Array, bounded: Array) -> None:
+        if not in_front.all():
+            view = np.flatnonzero(~in_front)[0]
+            height, width = (side * self.pixel_size for side in self.image_shape[-2:])
             raise ValueError(
                 f"the image and the origin must lie in front of the source, but in view {view} "
                 f"the source is {frames.source_to_origin[view]:g} from the origin and the image "
                 f"is {height:g} x {width:g} around {self.image_center}; check the length units"
             )
-        if not is_bounded(views).all():
+        if not bounded.all():
             raise ValueError(
                 "the geometry's lengths must be within a factor 1e12 of each other, got a ratio "
                 f"of {np.abs(views).max():g}"
@@ -105,7 +144,8 @@ class Geometry(_Described):
 
     def _arguments(self) -> dict[str, Any]:
         """Arguments that rebuild the geometry."""
-        return {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        values = {field.name: getattr(self, field.name) for field in dataclasses.fields(self)}
+        return {name: value for name, value in values.items() if value is not None}
 
     def _to_dict(self) -> dict[str, Any]:
         name = next(name for name, kind in self._TYPES.items() if isinstance(self, kind))
@@ -115,9 +155,9 @@ class Geometry(_Described):
     def to_vectors(self, **changes: Any) -> torch.Tensor:
         """The source and the detector of each view, as (..., views, 6) in float64, for `vectors=`.
 
-        The order is that of ASTRA's `_vec` geometries. `angles`, `bin_width`, `detector_offset`,
-        `source_to_origin` and `source_to_detector` replace the geometry's own. Each may be a tensor
-        that broadcasts against (..., views), and gradients flow back to it.
+        A cone beam has 12 columns. The order is that of ASTRA's `_vec` geometries. `angles` and the
+        constructor's arguments that place the source or the detector replace the geometry's own.
+        Each may be a tensor that broadcasts against (..., views), and gradients flow back to it.
         """
         from ..vectors import to_vectors  # it runs on the ops, which are built on this module
 
@@ -142,16 +182,27 @@ class Geometry(_Described):
 
     def to_astra(self) -> tuple[dict[str, Any], dict[str, Any]]:
         """ASTRA's (proj_geom, vol_geom). They are plain dictionaries, so ASTRA is not needed."""
-        (rows, columns), (x, y) = self.image_shape, self.image_center
-        half_width, half_height = columns * self.pixel_size / 2, rows * self.pixel_size / 2
-        window = {
-            "WindowMinX": x - half_width,
-            "WindowMaxX": x + half_width,
-            "WindowMinY": y - half_height,
-            "WindowMaxY": y + half_height,
-        }
-        volume = {"GridRowCount": rows, "GridColCount": columns, "option": window}
-        return {"DetectorCount": self.n_bins, **self._astra_projection()}, volume
+        (*_, rows, columns), (x, y, *_) = self.image_shape, self.image_center
+        volume: dict[str, Any] = {"GridRowCount": rows, "GridColCount": columns, "option": {}}
+        sides = {"X": (x, columns * self.pixel_size), "Y": (y, rows * self.pixel_size)}
+        if isinstance(scan := self._description.scan, ConeScan):
+            volume["GridSliceCount"] = scan.n_slices
+            sides["Y"] = -y, rows * self.pixel_size
+            sides["Z"] = self.image_center[2], scan.n_slices * scan.slice_thickness
+            projection = {
+                "type": "cone_vec",
+                "DetectorRowCount": scan.n_rows,
+                "DetectorColCount": self.n_bins,
+                "Vectors": self._description.vectors * MIRROR_Y,
+            }
+        else:
+            projection = {"DetectorCount": self.n_bins, **self._astra_projection()}
+        for axis, (middle, size) in sides.items():
+            volume["option"] |= {
+                f"WindowMin{axis}": middle - size / 2,
+                f"WindowMax{axis}": middle + size / 2,
+            }
+        return projection, volume
 
     def _astra_projection(self) -> dict[str, Any]:
         raise NotImplementedError
@@ -183,6 +234,14 @@ def describe(geom: Geometry) -> Description:
     return geom._description
 
 
+def is_cone(geom: Geometry) -> bool:
+    return len(geom.image_shape) == 3
+
+
+def vector_columns(geom: Geometry) -> int:
+    return 12 if is_cone(geom) else 6
+
+
 @lru_cache(maxsize=16)
 def from_spec(spec: str) -> Geometry:
     """Rebuild a geometry from its text. Pickles name this function, so it must stay here."""
@@ -198,5 +257,6 @@ torch.serialization.add_safe_globals([from_spec])
 def check_geometry(geom: Any) -> None:
     if not isinstance(geom, Geometry):
         raise TypeError(
-            f"geom must be a FanBeam, ParallelBeam or VectorGeometry, got {type(geom).__name__}"
+            "geom must be a FanBeam, ParallelBeam, ConeBeam or VectorGeometry, got "
+            f"{type(geom).__name__}"
         )

@@ -86,16 +86,23 @@ def exact_dtype(device: torch.device) -> torch.dtype:
     return torch.float32 if device.type == "mps" else torch.float64  # MPS has no float64
 
 
+def _points(vectors: Array) -> Array:
+    """A fan's (..., 6) as (..., 3, 2), and a cone's (..., 12) as (..., 4, 3)."""
+    return vectors.reshape(*vectors.shape[:-1], *((3, 2) if vectors.shape[-1] == 6 else (4, 3)))
+
+
 def turned(vectors: Array, cos: Array, sin: Array) -> Array:
-    """(..., 6), with each of its three (x, y) turned anticlockwise."""
-    x, y, cos, sin = vectors[..., ::2], vectors[..., 1::2], cos[..., None], sin[..., None]
-    pairs = library_of(vectors).stack([x * cos - y * sin, x * sin + y * cos], -1)
-    return pairs.reshape(*pairs.shape[:-2], 6)
+    """With each of its (x, y) turned anticlockwise."""
+    xp = library_of(vectors)
+    (x, y, *z), cos, sin = xp.moveaxis(_points(vectors), -1, 0), cos[..., None], sin[..., None]
+    points = xp.stack([x * cos - y * sin, x * sin + y * cos, *z], -1)
+    return points.reshape(*points.shape[:-2], vectors.shape[-1])
 
 
 def shifted_detector(vectors: Array, bins: float) -> Array:
-    first, centre, step = vectors[..., :2], vectors[..., 2:4], vectors[..., 4:]
-    return library_of(vectors).concatenate([first, centre + bins * step, step], -1)
+    xp = library_of(vectors)
+    first, centre, step, *row_step = xp.moveaxis(_points(vectors), -2, 0)
+    return xp.concatenate([first, centre + bins * step, step, *row_step], -1)
 
 
 def frames_from_vectors(vectors: Array, kind: int) -> Frames:
@@ -128,7 +135,7 @@ def vectors_from_frames(frames: Frames) -> Array:
 
 
 def kernel_views(
-    frames: Frames, kind: int, pixel_size: float, center: tuple[float, float], n_bins: int
+    frames: Frames, kind: int, pixel_size: float, center: tuple[float, ...], n_bins: int
 ) -> Array:
     """(..., views, 8), with the columns of `Views`, all free of the length unit."""
     cos, sin, width, offset, source_offset, radius, distance = frames
@@ -144,7 +151,7 @@ def kernel_views(
     return Views._make([*across, *along, origin, scale]).stacked()
 
 
-def sees_image(frames: Frames, views: Array, image_shape: tuple[int, int]) -> Array:
+def sees_image(frames: Frames, views: Array, image_shape: tuple[int, ...]) -> Array:
     """For each view, whether the image and the origin lie in front of the source."""
     return (frames.source_to_origin > 0) & (Views.of(views).nearest_along(image_shape) > 0)
 

@@ -11,7 +11,7 @@ from numpy.typing import NDArray
 from linfbp_kernels.views import Floats
 
 from .base import MOST_BINS, Geometry, describe
-from .beams import with_margins
+from .beams import is_rolled, with_margins
 from .frames import Frames
 
 _MOST_ADDED = 4  # detector widths on a side; the ramp's tail has faded by then
@@ -73,17 +73,20 @@ class Widening(NamedTuple):
 
 
 def find_widening(geom: Geometry, truncated: bool) -> Widening | None:
-    """None if the detector is wide enough as it is."""
+    """None if the detector is upright and wide enough as it is."""
     offset_turn = is_offset_turn(geom)
     mirrored = _margins(geom, detector_reach(geom).long) * offset_turn
     corner = (
-        np.abs(geom.image_center) + geom.pixel_size * (np.array(geom.image_shape[::-1]) - 1) / 2
+        np.abs(geom.image_center[:2])
+        + geom.pixel_size * (np.array(geom.image_shape[:-3:-1]) - 1) / 2
     )
     margins = np.maximum(mirrored, _margins(geom, float(np.hypot(*corner))))
     if truncated:  # room for an object three times as wide as the detector
         margins += max(0, geom.n_bins - margins.min())
     most = min(_MOST_ADDED * geom.n_bins, (MOST_BINS - geom.n_bins) // 2)
     before, after = np.minimum(margins, _margins(geom, np.inf).clip(0, most)).tolist()
+    if is_rolled(geom):  # its number of bins then tells that a sinogram has been made upright
+        after = max(after, 1)
     if not (before or after or offset_turn):
         return None
     left, right = np.minimum(mirrored, (before, after)).tolist()

@@ -4,9 +4,14 @@ import numpy as np
 
 from linfbp_kernels.views import PARALLEL, Floats
 
-from .base import Geometry, describe
+from .base import Geometry, describe, is_cone
+from .beams import is_rolled
+from .cone import Cone
 from .coverage import find_coverage, look_like_degrees
 from .reach import detector_reach
+
+# How far an orbit may be from a circle, as shares of its radius, and its rows from level.
+_MOST_RISE, _MOST_WOBBLE, _MOST_SLOPE = 0.03, 0.2, np.radians(5)
 
 
 def _rise(distance: Floats, width: Floats) -> Floats:
@@ -61,7 +66,9 @@ def ray_weights(geom: Geometry) -> Floats:
 
 def _needed_span(geom: Geometry) -> float:
     """Half a turn, and the part of the fan that meets the image."""
-    reach = (np.hypot(*geom.image_shape) * geom.pixel_size / 2) + np.hypot(*geom.image_center)
+    reach = (np.hypot(*geom.image_shape[-2:]) * geom.pixel_size / 2) + np.hypot(
+        *geom.image_center[:2]
+    )
     meets_image = np.arcsin(min(1.0, reach / describe(geom).frames.source_to_origin.min()))
     return float(np.pi + 2 * min(np.abs(_fan_angles(geom)).max(), meets_image))
 
@@ -78,6 +85,26 @@ def _offset_warnings(geom: Geometry) -> list[str]:
     return []
 
 
+def _orbit_warnings(geom: Geometry) -> list[str]:
+    source, _, bin_step, _ = Cone.of(describe(geom).vectors)
+    radii = np.hypot(source[:, 0], source[:, 1])
+    if (
+        np.ptp(source[:, 2]) > _MOST_RISE * radii.mean()
+        or np.ptp(radii) >= _MOST_WOBBLE * radii.mean()
+    ):
+        return [
+            f"FDK needs an orbit near a circle round the z axis, but the source's z spans "
+            f"{np.ptp(source[:, 2]):.3g}, at {radii.min():.3g} to {radii.max():.3g} from that axis"
+        ]
+    slope = np.arcsin(np.abs(bin_step[:, 2] / np.linalg.norm(bin_step, axis=1)).max())
+    if slope > _MOST_SLOPE and not is_rolled(geom):
+        return [
+            f"FDK filters along the detector's rows, which are {np.degrees(slope):.1f} degrees "
+            "off the plane of the orbit's circle; transpose the projections, or use a ConeBeam"
+        ]
+    return []
+
+
 def coverage_warnings(geom: Geometry) -> list[str]:
     parts = describe(geom)
     angles = getattr(geom, "angles", None)
@@ -86,6 +113,8 @@ def coverage_warnings(geom: Geometry) -> list[str]:
             f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
             "they are read as radians"
         ]
+    if is_cone(geom) and (of_orbit := _orbit_warnings(geom)):
+        return of_orbit
     parallel = parts.kind == PARALLEL
     coverage = find_coverage(parts.frames.angles, np.pi) if parallel else parts.coverage
     if len(coverage.directions) == 1:

@@ -8,10 +8,11 @@ from numpy.typing import NDArray
 from linfbp_kernels.views import PARALLEL, Floats
 
 from .. import _checks
-from .base import MOST_VIEWS, Geometry, describe
+from .base import MOST_VIEWS, Geometry, describe, is_cone
 from .beams import with_views
+from .cone import Cone
 from .coverage import find_coverage
-from .frames import Frames
+from .frames import Frames, turned, vectors_from_frames
 
 
 @dataclass(frozen=True)
@@ -53,19 +54,32 @@ def subview_offsets(subviews: int) -> Floats:
     return (np.arange(subviews) - (subviews - 1) // 2) / subviews
 
 
+def _check_repeats(apart: float, unit: str) -> None:
+    if apart > 0.1:
+        raise ValueError(
+            "sub-views average the views of one direction, so those must share a detector "
+            f"position; got some {2 * apart:.2g} {unit} apart"
+        )
+
+
 def direction_frames(geom: Geometry) -> Frames:
     parts = describe(geom)
     coverage = parts.coverage
     frames = Frames(*(coverage.mean(values) for values in parts.frames))
     ends = parts.frames.detector_positions(geom.n_bins)[:, [0, -1]]
     merged = frames.detector_positions(geom.n_bins)[coverage.direction_of_view][:, [0, -1]]
-    apart = np.abs((ends - merged) / parts.frames.bin_width[:, None]).max()
-    if apart > 0.1:
-        raise ValueError(
-            "sub-views average the views of one direction, so those must share a detector "
-            f"position; got some {2 * apart:.2g} bins apart"
-        )
+    _check_repeats(np.abs((ends - merged) / parts.frames.bin_width[:, None]).max(), "bins")
     return frames
+
+
+def _direction_cones(geom: Geometry) -> Floats:
+    """(directions, 12), as seen from the scanner."""
+    parts = describe(geom)
+    own = turned(parts.vectors, parts.frames.cos, -parts.frames.sin)
+    merged = np.stack([parts.coverage.mean(column) for column in own.T], 1)
+    rises = Cone.of(own - merged[parts.coverage.direction_of_view]).centre[:, 2]
+    _check_repeats(np.abs(rises / np.linalg.norm(Cone.of(own).row_step, axis=1)).max(), "rows")
+    return merged
 
 
 def subview_neighbours(geom: Geometry, subviews: int) -> NDArray[np.intp]:
@@ -84,10 +98,15 @@ def subview_geometry(geom: Geometry, subviews: int) -> Geometry:
     offsets = subview_offsets(subviews)
     before, after = coverage.steps
     turn = offsets * np.where(offsets < 0, before[:, None], after[:, None])
-    frames, neighbour = direction_frames(geom), subview_neighbours(geom, subviews)
-    blended = Frames(
-        *((v[:, None] + np.abs(offsets) * (v[neighbour] - v[:, None])).ravel() for v in frames)
-    )
+    neighbour = subview_neighbours(geom, subviews)
+
+    def blend(v: Floats) -> Floats:
+        return np.ravel(v[:, None] + np.abs(offsets) * (v[neighbour] - v[:, None]))
+
+    frames = Frames(*map(blend, direction_frames(geom)))
     angles = (coverage.directions[:, None] + turn).ravel()
-    normal = angles - blended.origin_angles
-    return with_views(geom, angles, blended._replace(cos=np.cos(normal), sin=np.sin(normal)))
+    cos, sin = np.cos(angles - frames.origin_angles), np.sin(angles - frames.origin_angles)
+    if is_cone(geom):
+        cones = np.stack([blend(column) for column in _direction_cones(geom).T], 1)
+        return with_views(geom, angles, turned(cones, cos, sin))
+    return with_views(geom, angles, vectors_from_frames(frames._replace(cos=cos, sin=sin)))

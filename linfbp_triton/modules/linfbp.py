@@ -7,16 +7,17 @@ from torch import Tensor, nn
 from linfbp_kernels.views import Floats
 
 from .. import _checks
+from .._in_parts import by_rows
 from ..bases import NAMED, Basis, FourierBasis, LinearBasis, basis_from_spec
-from ..filters import check_filter, filter_in_full_precision
-from ..geometry.base import Geometry, check_geometry
+from ..filters import check_filter
+from ..geometry.base import Geometry, check_geometry, is_cone
 from ..geometry.reach import Widening, find_widening
 from ..geometry.subviews import subview_geometry
 from ..ops.backends import BACKENDS
 from ..ops.constants import Constant, derived
 from ..ops.functional import backproject, check_sinogram, in_full_precision, result_dtype
-from ..reconstruction import warn_of_coverage
-from ..widening import widen_in_full_precision, widen_vectors
+from ..reconstruction import warn_of_coverage, widen_and_filter
+from ..widening import widen_vectors
 from .network import CoefficientNetwork
 from .subviews import interpolate_rows, parallel_redundancy, subview_vectors, to_rows
 
@@ -50,6 +51,8 @@ class LearnedBackprojection(nn.Module):
     `network` maps (N, 1, views, bins) to (N, subviews · C, views, bins). Its input is scaled to a
     root mean square of 1 for each slice, which makes it blind to the length unit. `k` applies
     only to a named basis. Assign to `geom` to use the weights on another scan.
+
+    In a cone beam, each detector row is a sinogram to the network.
 
     It also takes the filtered result of `widen`. Beyond the field of view it interpolates linearly.
     A call takes `vectors` as `backproject` does, and sub-views move with the views beside them.
@@ -130,12 +133,10 @@ class LearnedBackprojection(nn.Module):
         by_subview = output.unflatten(1, (self.basis.n_functions, self.subviews))
         return by_subview.transpose(2, 3).flatten(2, 3) * scale
 
-    def forward(self, filtered: Tensor, *, vectors: Tensor | None = None) -> Tensor:
-        detector, halo = self._detector_of(filtered), self._halo
-        geom, (first, end) = detector.geom, detector.field_of_view
-        check_sinogram(filtered, geom, "filtered")
-        fine = derived(subview_geometry, geom, self.subviews) if halo else geom
-        plain = rows = in_full_precision(filtered.reshape(-1, *geom.sinogram_shape))
+    def _coefficients(self, filtered: Tensor, detector: Widening, fine: Geometry) -> Tensor:
+        """(..., views, bins) -> (..., C, sub-views, bins)."""
+        geom, (first, end), halo = detector.geom, detector.field_of_view, self._halo
+        plain = rows = in_full_precision(filtered.reshape(-1, geom.n_views, geom.n_bins))
         if halo:
             # An offset turn's weights are the same in every view, and so can be interpolated.
             rows = to_rows(rows, geom, fine.n_views // self.subviews, halo, detector.offset_turn)
@@ -148,8 +149,25 @@ class LearnedBackprojection(nn.Module):
         coeffs = torch.addcmul(correction, plain[:, None], ones)
         if halo and not detector.offset_turn:
             coeffs = coeffs * parallel_redundancy(fine, coeffs)
+        return coeffs.reshape(*filtered.shape[:-2], *coeffs.shape[1:])
+
+    def forward(self, filtered: Tensor, *, vectors: Tensor | None = None) -> Tensor:
+        detector = self._detector_of(filtered)
+        check_sinogram(filtered, detector.geom, "filtered")
+        fine = (
+            derived(subview_geometry, detector.geom, self.subviews) if self._halo else detector.geom
+        )
+
+        def of_rows(part: slice) -> Tensor:
+            return self._coefficients(filtered[..., part, :, :], detector, fine).transpose(-4, -3)
+
+        coeffs = (
+            by_rows(of_rows, filtered)
+            if is_cone(fine)
+            else self._coefficients(filtered, detector, fine)
+        )
         image = backproject(
-            coeffs.reshape(*filtered.shape[:-2], *coeffs.shape[1:]),
+            coeffs,
             fine,
             self.basis,
             ensemble=self.ensemble,
@@ -211,8 +229,9 @@ class LInFBP(nn.Module):
         self, sinogram: Tensor, *, truncated: bool | None = None, vectors: Tensor | None = None
     ) -> Tensor:
         truncated = self.truncated if truncated is None else truncated
-        rows, wide = widen_in_full_precision(sinogram, self.geom, truncated)
-        filtered = filter_in_full_precision(rows, wide, self.filter)
+        check_sinogram(sinogram, self.geom)
+        coeffs = widen_and_filter(sinogram, self.geom, self.filter, truncated)
+        filtered = coeffs.squeeze(-1 - len(self.geom.sinogram_shape))
         warn_of_coverage(self.geom)
         moved = {} if vectors is None else {"vectors": vectors}  # a user's own layer may take none
         image: Tensor = self.backprojection(filtered, **moved)

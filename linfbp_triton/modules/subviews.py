@@ -10,7 +10,7 @@ from torch import Tensor
 from linfbp_kernels.views import PARALLEL, Floats
 
 from ..geometry.base import Geometry, describe
-from ..geometry.frames import Frames, exact_dtype, turned, vectors_from_frames
+from ..geometry.frames import Frames, exact_dtype, turned
 from ..geometry.redundancy import redundancy_weights
 from ..geometry.subviews import (
     direction_frames,
@@ -20,7 +20,7 @@ from ..geometry.subviews import (
     subview_offsets,
 )
 from ..ops.constants import Constant, derived
-from ..vectors import frames_array
+from ..vectors import frames_array, own_vectors
 
 
 @Constant
@@ -112,12 +112,12 @@ def subview_vectors(vectors: Tensor, geom: Geometry, subviews: int) -> Tensor:
         derived(subview_geometry, geom, subviews),
     )
     frames, fine_frames = (Frames(*frames_array(g, vectors).unbind()) for g in (geom, fine))
-    moves = turned(vectors - vectors_from_frames(frames), frames.cos, -frames.sin)
-    own = moves.new_zeros(*moves.shape[:-2], fine.n_views // subviews, 6).index_add(
+    moves = turned(vectors - own_vectors(geom, vectors), frames.cos, -frames.sin)
+    own = moves.new_zeros(*moves.shape[:-2], fine.n_views // subviews, moves.shape[-1]).index_add(
         -2, view_directions(geom, moves, dtype=torch.long), moves * view_shares(geom, moves, True)
     )
     beside = own[..., blended_directions(geom, moves, subviews, torch.long), :]
     blended = torch.lerp(own.unsqueeze(-2), beside, blend_shares(geom, moves, subviews))
     moves = turned(blended.flatten(-3, -2), fine_frames.cos, fine_frames.sin)
-    result: Tensor = vectors_from_frames(fine_frames) + moves
+    result: Tensor = own_vectors(fine, vectors) + moves
     return result

@@ -7,6 +7,8 @@ from typing import Any
 
 import torch
 
+from linfbp_kernels.cone import ConeKernels
+
 BACKENDS = ("auto", "triton", "cpu", "reference")
 
 
@@ -25,6 +27,13 @@ def cpu() -> Any:
 @cache
 def gpu() -> Any:
     return _import("linfbp_kernels.gpu", "triton", "triton")
+
+
+@cache
+def kernels(backend: str, cone: bool) -> Any:
+    """An object with a function for each operator, and for the gradients of those."""
+    flat = cpu() if backend == "cpu" else gpu()
+    return ConeKernels(importlib.import_module(".cone", flat.__name__)) if cone else flat
 
 
 def choose_backend(backend: str, device: torch.device) -> str:

@@ -7,6 +7,7 @@ import torch
 from torch import Tensor
 
 from .. import reference
+from ..geometry.base import describe
 from . import backends
 from .moved import Moved, gradient_for_vectors, move
 from .operators import Call, Operator, Options
@@ -24,11 +25,12 @@ def batch_shape(
     batch = x.shape[: -len(source)]
     if vectors is None:
         return batch
-    fits = vectors.ndim == len(batch) + 2 and vectors.shape[-2:] == (options.geom.n_views, 6)
+    one = describe(options.geom).vectors.shape
+    fits = vectors.ndim == len(batch) + 2 and vectors.shape[-2:] == one
     if not fits or vectors.device != x.device:
         raise ValueError(
             f"{operator.name} needs vectors on {x.device} that expand to "
-            f"{(*batch, options.geom.n_views, 6)}, got {tuple(vectors.shape)} on {vectors.device}"
+            f"{(*batch, *one)}, got {tuple(vectors.shape)} on {vectors.device}"
         )
     return batch
 
@@ -41,10 +43,14 @@ def _working_dtype(x: Tensor) -> torch.dtype:
     return torch.float64 if x.dtype == torch.float64 else torch.float32
 
 
+def _call(x: Tensor, moved: Moved | None, options: Options) -> Call:
+    backend = backends.choose_backend(options.backend, x.device)
+    return Call(options, backend, x.dtype == torch.float64, moved)
+
+
 def _run(operator: Operator, x: Tensor, call: Call) -> Tensor:
-    backend = backends.choose_backend(call.options.backend, x.device)
-    kernel = {"cpu": operator.cpu, "triton": operator.triton}.get(backend)
-    return operator.reference(x, call.setup) if kernel is None else kernel(x, call)
+    plain = call.backend == "reference"
+    return operator.reference(x, call.setup) if plain else operator.kernel(x, call)
 
 
 def compute(operator: Operator, x: Tensor, vectors: Tensor | None, options: Options) -> Tensor:
@@ -53,8 +59,7 @@ def compute(operator: Operator, x: Tensor, vectors: Tensor | None, options: Opti
     if x.numel() == 0:
         return x.new_zeros(shape)
     moved = None if vectors is None else move(geom, vectors, batch)
-    call = Call(options, x.dtype == torch.float64, moved)
-    result = _run(operator, _items(x, batch, _working_dtype(x)), call)
+    result = _run(operator, _items(x, batch, _working_dtype(x)), _call(x, moved, options))
     result = result if moved is None else moved.spoil(result)
     # Detached, since autograd forbids writing in place to a view that an op returns.
     return result.view(shape).to(x.dtype).detach()
@@ -63,12 +68,10 @@ def compute(operator: Operator, x: Tensor, vectors: Tensor | None, options: Opti
 def _differentiate(
     operator: Operator, x: Tensor, y: Tensor, moved: Moved, options: Options
 ) -> Tensor:
-    call = Call(options, x.dtype == torch.float64, moved)
-    backend = backends.choose_backend(options.backend, x.device)
-    kernel = {"cpu": operator.cpu_gradient, "triton": operator.triton_gradient}.get(backend)
-    if kernel is None:
+    call = _call(x, moved, options)
+    if call.backend == "reference" or operator.kernel_gradient is None:
         return reference.vectors_gradient(operator.reference, x, y, call.setup)
-    return gradient_for_vectors(options.geom, moved, kernel(x, y, call))
+    return gradient_for_vectors(options.geom, moved, operator.kernel_gradient(x, y, call))
 
 
 def compute_gradient(
@@ -87,5 +90,5 @@ def compute_gradient(
         x, y = _items(x, batch, dtype), _items(y, batch, dtype)
         gradient = moved.spoil(_differentiate(operator, x, y, moved, options).contiguous())
     if len(gradient) > 1:
-        gradient = gradient.view(*batch, -1, 6).sum_to_size(vectors.shape)
+        gradient = gradient.view(*batch, *vectors.shape[-2:]).sum_to_size(vectors.shape)
     return gradient.view(vectors.shape).to(vectors.dtype).detach()

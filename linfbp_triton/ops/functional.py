@@ -5,7 +5,7 @@ from torch import Tensor
 
 from .. import _checks
 from ..bases import MOST_K, NAMED, Basis
-from ..geometry.base import Geometry, check_geometry, describe
+from ..geometry.base import Geometry, check_geometry, describe, is_cone, vector_columns
 from .autograd import apply
 from .backends import BACKENDS
 from .operators import (
@@ -19,14 +19,18 @@ from .operators import (
 )
 
 
+def _sinogram_axes(geom: Geometry) -> str:
+    return "rows, views, bins" if is_cone(geom) else "views, bins"
+
+
 def check_sinogram(sinogram: Tensor, geom: Geometry, name: str = "sinogram") -> None:
     check_geometry(geom)
-    _checks.planes(name, sinogram, geom.sinogram_shape, "views, bins")
+    _checks.planes(name, sinogram, geom.sinogram_shape, _sinogram_axes(geom))
 
 
 def _check_image(image: Tensor, geom: Geometry) -> None:
     check_geometry(geom)
-    _checks.planes("image", image, geom.image_shape, "H, W")
+    _checks.planes("image", image, geom.image_shape, "Z, H, W" if is_cone(geom) else "H, W")
 
 
 def result_dtype(x: Tensor) -> torch.dtype:
@@ -41,7 +45,8 @@ def in_full_precision(x: Tensor) -> Tensor:
 
 
 def check_vectors(vectors: Tensor, geom: Geometry) -> None:
-    _checks.planes("vectors", vectors, (geom.n_views, 6), "views, 6")
+    columns = vector_columns(geom)
+    _checks.planes("vectors", vectors, (geom.n_views, columns), f"views, {columns}")
 
 
 def broadcast_batches(x: Tensor, item_axes: int, vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -80,8 +85,9 @@ def _coeffs_and_basis(
     coeffs: Tensor, geom: Geometry, basis: str | Basis
 ) -> tuple[Tensor, tuple[str, int]]:
     check_sinogram(coeffs, geom, "coeffs")
-    coeffs = coeffs[None] if coeffs.ndim == 2 else coeffs
-    channels = coeffs.shape[-3]
+    axis = -1 - len(geom.sinogram_shape)
+    coeffs = coeffs[None] if coeffs.ndim < -axis else coeffs
+    channels = coeffs.shape[axis]
     if isinstance(basis, Basis):
         spec, fits = basis._spec, channels == basis.n_functions
     elif isinstance(basis, str):
@@ -99,8 +105,9 @@ def _coeffs_and_basis(
             else f"2k + 1, odd and at most {2 * MOST_K + 1}"
         )
         raise ValueError(
-            f"for the basis {basis!r}, coeffs must be (..., C, views, bins) with C = {wanted}, got "
-            f"C = {channels} in {tuple(coeffs.shape)}; a batch of sinograms needs .unsqueeze(-3)"
+            f"for the basis {basis!r}, coeffs must be (..., C, {_sinogram_axes(geom)}) with "
+            f"C = {wanted}, got C = {channels} in {tuple(coeffs.shape)}; a batch of sinograms "
+            f"needs .unsqueeze({axis})"
         )
     return coeffs, (spec, channels)
 
@@ -119,8 +126,9 @@ def backproject(
     A named basis takes its k from C = 2k + 1, and a 2-D `coeffs` is one sinogram. With `ensemble`,
     a position blends the functions of the bins on both sides; without, it uses the nearest bin's.
 
-    `vectors`, here and in every operator, is (..., views, 6) as from `geom.to_vectors`. It moves
-    the source and the detector of each view, broadcasts against the batch and has a gradient.
+    Here and in every operator, a cone beam has (rows, views, bins) in place of (views, bins), and
+    (Z, H, W) in place of (H, W). `vectors` is as from `geom.to_vectors`. It moves the source and
+    the detector of each view, broadcasts against the batch and has a gradient.
     """
     coeffs, chosen = _coeffs_and_basis(coeffs, geom, basis)
     return run_operator(BACKPROJECT, coeffs, geom, vectors, backend, chosen, ensemble)

@@ -5,18 +5,9 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-from linfbp_kernels.views import Array
-
-from ..geometry.base import Geometry, describe
-from ..geometry.frames import (
-    Frames,
-    exact_dtype,
-    frames_from_vectors,
-    is_bounded,
-    kernel_views,
-    sees_image,
-    vectors_from_frames,
-)
+from ..geometry.base import Geometry, describe, is_cone
+from ..geometry.cone import cone_views, is_bounded_cone, sees_volume
+from ..geometry.frames import exact_dtype, frames_from_vectors, is_bounded, kernel_views, sees_image
 
 
 class Moved(NamedTuple):
@@ -26,30 +17,33 @@ class Moved(NamedTuple):
     So the scan's own views stand in for it, and its results become NaN.
     """
 
-    vectors: Tensor  # (geometries, views, 6)
-    views: Tensor  # (geometries, views, 8)
+    vectors: Tensor  # (geometries, views, 6), or 12 for a cone
+    views: Tensor  # (geometries, views, 8), or 12
     unusable: Tensor  # (geometries,)
 
     def spoil(self, items: Tensor) -> Tensor:
         return items.masked_fill_(self.unusable.view(-1, *[1] * (items.ndim - 1)), torch.nan)
 
 
-def _kernel_form(vectors: Tensor, geom: Geometry) -> tuple[Frames, Array]:
+def _kernel_form(vectors: Tensor, geom: Geometry) -> tuple[Tensor, Tensor]:
+    """The views, and whether each is usable."""
+    if is_cone(geom):
+        views = cone_views(vectors, geom)
+        return views, sees_volume(views, geom.image_shape) & is_bounded_cone(views)
     kind = describe(geom).kind
     frames = frames_from_vectors(vectors, kind)
-    return frames, kernel_views(frames, kind, geom.pixel_size, geom.image_center, geom.n_bins)
+    views = kernel_views(frames, kind, geom.pixel_size, geom.image_center, geom.n_bins)
+    return views, sees_image(frames, views, geom.image_shape) & is_bounded(views)
 
 
 def move(geom: Geometry, vectors: Tensor, batch: torch.Size) -> Moved:
     if vectors.shape[:-2].numel() > 1:
         vectors = vectors.expand(*batch, -1, -1)
-    vectors = vectors.detach().to(exact_dtype(vectors.device)).reshape(-1, geom.n_views, 6)
-    frames, views = _kernel_form(vectors, geom)
-    usable = (sees_image(frames, views, geom.image_shape) & is_bounded(views)).all(-1)[
-        :, None, None
-    ]
+    vectors = vectors.detach().to(exact_dtype(vectors.device)).reshape(-1, *vectors.shape[-2:])
+    views, usable = _kernel_form(vectors, geom)
+    usable = usable.all(-1)[:, None, None]
     own, like = describe(geom), (vectors.dtype, vectors.device)
-    own_vectors = own.scan.on_device("own vectors", lambda: vectors_from_frames(own.frames), *like)
+    own_vectors = own.scan.on_device("own vectors", lambda: own.vectors, *like)
     own_views = own.scan.on_device("own views", lambda: own.scan.views, *like)
     return Moved(
         vectors.where(usable, own_vectors), views.where(usable, own_views), ~usable.flatten()
@@ -58,4 +52,4 @@ def move(geom: Geometry, vectors: Tensor, batch: torch.Size) -> Moved:
 
 def gradient_for_vectors(geom: Geometry, moved: Moved, by_views: Tensor) -> Tensor:
     vectors = moved.vectors.clone().requires_grad_()
-    return torch.autograd.grad(_kernel_form(vectors, geom)[1], vectors, by_views.to(vectors))[0]
+    return torch.autograd.grad(_kernel_form(vectors, geom)[0], vectors, by_views.to(vectors))[0]

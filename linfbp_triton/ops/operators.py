@@ -5,7 +5,7 @@ The others are transposes of three: `backproject`, `backproject_views` and `proj
 
 from collections.abc import Callable
 from dataclasses import dataclass, replace
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 from torch import Tensor
 
@@ -14,8 +14,8 @@ from linfbp_kernels.scan import Scan
 
 from .. import reference
 from ..bases import basis_from_spec, kernel_pieces
-from ..geometry.base import Geometry, describe, from_spec
-from .backends import cpu, gpu
+from ..geometry.base import Geometry, describe, from_spec, is_cone
+from . import backends
 from .moved import Moved
 
 
@@ -37,8 +37,13 @@ class Call(NamedTuple):
     """One call's options, in the forms that the implementations take."""
 
     options: Options
+    backend: str  # as chosen for the data
     double: bool  # whether the data are float64
     moved: Moved | None = None
+
+    @property
+    def kernels(self) -> Any:
+        return backends.kernels(self.backend, is_cone(self.options.geom))
 
     @property
     def scan(self) -> Scan:
@@ -89,11 +94,9 @@ class Operator:
     source: Space
     target: Space
     reference: Callable[[Tensor, reference.Setup], Tensor]
-    cpu: Implementation
-    triton: Implementation
+    kernel: Implementation
     # A transpose has none of its own, as ⟨y, Aᵀ x⟩ is ⟨x, A y⟩.
-    cpu_gradient: KernelGradient | None = None
-    triton_gradient: KernelGradient | None = None
+    kernel_gradient: KernelGradient | None = None
 
     @property
     def is_transpose(self) -> bool:
@@ -109,48 +112,40 @@ BACKPROJECT = Operator(
     coeffs,
     image,
     reference=reference.backproject,
-    cpu=lambda x, call: cpu().backproject(x, call.scan, call.pieces),
-    triton=lambda x, call: gpu().backproject(x, call.scan, call.pieces),
-    cpu_gradient=lambda x, y, call: cpu().backproject_gradient(x, y, call.scan, call.pieces),
-    triton_gradient=lambda x, y, call: gpu().backproject_gradient(x, y, call.scan, call.pieces),
+    kernel=lambda x, call: call.kernels.backproject(x, call.scan, call.pieces),
+    kernel_gradient=lambda x, y, call: call.kernels.backproject_gradient(
+        x, y, call.scan, call.pieces
+    ),
 )
 BACKPROJECT_ADJOINT = Operator(
     "backproject_adjoint",
     image,
     coeffs,
     reference=reference.backproject_adjoint,
-    cpu=lambda x, call: cpu().backproject_adjoint(x, call.scan, call.pieces),
-    triton=lambda x, call: gpu().backproject_adjoint(x, call.scan, call.pieces),
+    kernel=lambda x, call: call.kernels.backproject_adjoint(x, call.scan, call.pieces),
 )
 PROJECT = Operator(
     "project",
     image,
     sinogram,
     reference=reference.project,
-    cpu=lambda x, call: cpu().project(x, call.scan),
-    triton=lambda x, call: gpu().project(x, call.scan),
-    cpu_gradient=lambda x, y, call: cpu().project_gradient(x, y, call.scan),
-    triton_gradient=lambda x, y, call: gpu().project_gradient(x, y, call.scan),
+    kernel=lambda x, call: call.kernels.project(x, call.scan),
+    kernel_gradient=lambda x, y, call: call.kernels.project_gradient(x, y, call.scan),
 )
 PROJECT_ADJOINT = Operator(
     "project_adjoint",
     sinogram,
     image,
     reference=reference.project_adjoint,
-    cpu=lambda x, call: cpu().project_adjoint(x, call.scan),
-    triton=lambda x, call: gpu().project_adjoint(x, call.scan),
+    kernel=lambda x, call: call.kernels.project_adjoint(x, call.scan),
 )
 BACKPROJECT_VIEWS = Operator(
     "backproject_views",
     coeffs,
     image_of_each_view,
     reference=reference.backproject_views,
-    cpu=lambda x, call: cpu().backproject(x, call.scan, call.pieces, by_view=True),
-    triton=lambda x, call: gpu().backproject_views(x, call.scan, call.pieces),
-    cpu_gradient=lambda x, y, call: cpu().backproject_gradient(
-        x, y, call.scan, call.pieces, by_view=True
-    ),
-    triton_gradient=lambda x, y, call: gpu().backproject_views_gradient(
+    kernel=lambda x, call: call.kernels.backproject_views(x, call.scan, call.pieces),
+    kernel_gradient=lambda x, y, call: call.kernels.backproject_views_gradient(
         x, y, call.scan, call.pieces
     ),
 )
@@ -159,8 +154,7 @@ BACKPROJECT_VIEWS_ADJOINT = Operator(
     image_of_each_view,
     coeffs,
     reference=reference.backproject_adjoint,
-    cpu=lambda x, call: cpu().backproject_adjoint(x, call.scan, call.pieces, by_view=True),
-    triton=lambda x, call: gpu().backproject_views_adjoint(x, call.scan, call.pieces),
+    kernel=lambda x, call: call.kernels.backproject_views_adjoint(x, call.scan, call.pieces),
 )
 PAIRS = (
     (BACKPROJECT, BACKPROJECT_ADJOINT),

@@ -31,9 +31,9 @@ class Report:
 def _check_data(sinograms: Tensor, images: Tensor, patients: Sequence[str]) -> None:
     for name, stack in (("sinograms", sinograms), ("images", images)):
         _checks.float_tensor(name, stack)
-        if stack.ndim != 3 or len(stack) == 0:
+        if stack.ndim not in (3, 4) or len(stack) == 0:
             raise ValueError(
-                f"{name} must be a stack of 2-D slices, got shape {tuple(stack.shape)}"
+                f"{name} must be a stack of 2-D slices or 3-D scans, got {tuple(stack.shape)}"
             )
         for index, plane in enumerate(stack):
             if not plane.isfinite().all():
@@ -64,6 +64,8 @@ def train(
     progress: bool = True,
 ) -> list[Report]:
     """Train any module from sinograms (N, views, bins) to images (N, H, W), in place.
+
+    For a cone beam they are (N, rows, views, bins) and (N, Z, H, W), and a volume is a slice.
 
     `patients` names each slice's patient, and `validation` is the share of the patients to hold
     out, or their names. One patient, or no names, means no validation. With `photons`, every step
@@ -101,7 +103,10 @@ def train(
     @torch.no_grad()
     def validate() -> float | None:
         model.eval()
-        scores = [psnr(model(measured(k, -1 - k)[None])[0], images[k]) for k in held_out]
+        scores = [
+            psnr(model(measured(k, -1 - k)[None])[0].flatten(0, -2), images[k].flatten(0, -2))
+            for k in held_out
+        ]
         return float(torch.stack(scores).mean()) if scores else None
 
     with process_group(device) as (rank, processes):

@@ -69,10 +69,11 @@ def learning_rate(recipe: Recipe, step: int, steps: int) -> float:
 
 def loss(recipe: Recipe, image: Tensor, truth: Tensor) -> Tensor:
     """MSE plus the L1 distance of image gradients (GDL), in units of each truth's maximum."""
-    error = (image - truth) / truth.amax((-2, -1), keepdim=True)
-    by_slice = error.square().mean((-2, -1))
+    axes = (-3, -2, -1) if truth.ndim == 4 else (-2, -1)
+    error = (image - truth) / truth.amax(axes, keepdim=True)
+    by_slice = error.square().mean(axes)
     if recipe.gdl_weight:
-        gdl = sum(error.diff(dim=axis).abs().mean((-2, -1)) for axis in (-2, -1))
+        gdl = sum(error.diff(dim=axis).abs().mean(axes) for axis in axes if truth.shape[axis] > 1)
         by_slice = by_slice + recipe.gdl_weight * gdl
     # The mean logarithm of the MSE is the mean PSNR, and weighs easy and hard slices alike.
     return ((by_slice + 1e-20).log() if recipe.log_loss else by_slice).mean()

@@ -19,6 +19,8 @@ from linfbp_triton.bases import kernel_pieces
 from linfbp_triton.geometry.base import describe
 from linfbp_triton.ops import backends
 
+from ..cone import test_kernels as cone
+from ..cone.scans import small
 from ..helpers import fan, tiny
 from .test_backends import (
     ARC,
@@ -67,15 +69,20 @@ def moved_views_and_their_gradients():
     assert_moved("triton", ARC, jiggled(ARC), (5,), F32, lf.LinearBasis(2), True)
 
 
-def wild_views():
-    """The ops replace unusable views. The kernels stay in bounds even if one gets past them."""
+def _with_wild_views(geom, count):
     wild = torch.tensor([0, 1, -1, 1e-30, 1e11, -1e11, 1e38, torch.inf, -torch.inf, torch.nan])
-    scan, pieces = describe(FLAT).scan, kernel_pieces("linear", 5, True, False)
-    views = torch.from_numpy(scan.views).repeat(12, 1, 1)
+    scan = describe(geom).scan
+    views = torch.from_numpy(scan.views).repeat(count, 1, 1)
     values = wild[torch.randint(len(wild), views.shape)].double()
-    scan = dataclasses.replace(
+    return dataclasses.replace(
         scan, moved=torch.where(torch.rand(views.shape) < 0.25, values, views)
     )
+
+
+def wild_views():
+    """The ops replace unusable views. The kernels stay in bounds even if one gets past them."""
+    scan, pieces = _with_wild_views(FLAT, 12), kernel_pieces("linear", 5, True, False)
+    views = scan.moved
     coeffs, images, sinograms = torch.ones(12, 5, 3, 6), torch.ones(12, 7, 5), torch.ones(12, 3, 6)
     assert gpu.backproject(coeffs, scan, pieces).shape == images.shape
     assert gpu.backproject_adjoint(images, scan, pieces).shape == coeffs.shape
@@ -83,6 +90,42 @@ def wild_views():
     assert gpu.project(images, scan).shape == sinograms.shape
     assert gpu.project_adjoint(sinograms, scan).shape == images.shape
     assert gpu.project_gradient(images, sinograms, scan).shape == views.shape
+
+
+def cone_beam():
+    for geom, basis, dtype in (
+        (cone.UPRIGHT, cone.K2, F32),
+        (cone.STEEP, cone.K0, F32),
+        (cone.LYING, cone.K2, F64),
+    ):
+        assert_backprojection("triton", geom, basis, True, 1, dtype)
+        assert_projection("triton", geom, 1, dtype)
+    tall = small(
+        image_shape=(150, 18, 9),
+        slice_thickness=0.1,
+        pixel_size=0.3,
+        n_rows=140,
+        row_height=0.2,
+        angles=[0.0],
+    )
+    assert_backprojection("triton", tall, cone.K2, True, 1, F32)
+    assert_projection("triton", tall, 1, F32)
+    assert_moved("triton", cone.ROLLED, cone.jiggled(cone.ROLLED), (), F32, cone.K2, True)
+
+
+def wild_cones():
+    scan, pieces = (
+        _with_wild_views(cone.ROLLED[[0, 1, 2] * 4], 1),
+        kernel_pieces("linear", 5, True, False),
+    )
+    kernels, volumes = backends.kernels("triton", cone=True), torch.ones(1, 5, 4, 3)
+    coeffs, projections = (
+        kernels.backproject_adjoint(volumes, scan, pieces),
+        kernels.project(volumes, scan),
+    )
+    assert kernels.backproject(coeffs, scan, pieces).shape == volumes.shape
+    assert kernels.project_adjoint(projections, scan).shape == volumes.shape
+    assert kernels.backproject_gradient(coeffs, volumes, scan, pieces).shape == (1, 12, 12)
 
 
 if __name__ == "__main__":

@@ -14,7 +14,14 @@ from ..helpers import needs_triton, python
 )
 @pytest.mark.parametrize(
     "part",
-    ["sampled_variants", "every_block_size", "moved_views_and_their_gradients", "wild_views"],
+    [
+        "sampled_variants",
+        "every_block_size",
+        "moved_views_and_their_gradients",
+        "wild_views",
+        "cone_beam",
+        "wild_cones",
+    ],
 )
 def test_compiled_kernels(part):
     tools = os.environ["LINFBP_TOOLS"]

@@ -1,5 +1,6 @@
 """The CPU's window kernels, forced onto scans of any size and shape."""
 
+from contextlib import contextmanager
 from functools import partial
 from unittest import mock
 
@@ -10,9 +11,9 @@ from hypothesis import given
 
 import linfbp_triton as lf
 from bench.speed.cases import GEOMETRIES
-from linfbp_kernels.cpu import choice
+from linfbp_kernels.cpu import backprojection, choice
 from linfbp_kernels.cpu.batches import Group
-from linfbp_kernels.cpu.processor import permuted_width
+from linfbp_kernels.cpu.processor import WIDE, permuted_width
 from linfbp_kernels.symmetry import no_symmetry
 from linfbp_triton.bases import kernel_pieces
 from linfbp_triton.geometry.base import describe
@@ -26,8 +27,14 @@ K2 = lf.LinearBasis(2)
 UNEVEN = {"image_shape": (70, 45), "angles": 0.3 + 0.9 * np.arange(7), "detector_offset": 3.3}
 
 
+@contextmanager
 def windows(registers=1):
-    return mock.patch.object(choice, "_window", return_value=registers * permuted_width())
+    size = registers * permuted_width()
+    with (
+        mock.patch.object(choice, "_window", return_value=size),
+        mock.patch.object(backprojection, "strip_window", return_value=size),
+    ):
+        yield
 
 
 @pytest.mark.parametrize(
@@ -105,5 +112,6 @@ def test_ordinary_scans_choose_windows(name):
     for channels in (1, 5):
         pieces = kernel_pieces("linear", channels, True, False)
         for window in (choice.pixel_window, choice.ray_window, choice.strip_window):
-            assert window(group, pieces) > 0
+            expected = window is not choice.strip_window or permuted_width() == WIDE
+            assert (window(group, pieces) > 0) == expected
             assert window(group._replace(dtype="float64"), pieces) == 0

@@ -1,6 +1,13 @@
 """The CPU operators. They take contiguous float32 or float64 tensors with one batch dimension."""
 
-from .backprojection import backproject, backproject_adjoint, backproject_gradient
+from .backprojection import (
+    backproject,
+    backproject_adjoint,
+    backproject_gradient,
+    backproject_views,
+    backproject_views_adjoint,
+    backproject_views_gradient,
+)
 from .convolution import convolve_rows, weights_gradient
 from .joseph import project, project_adjoint, project_gradient
 
@@ -8,6 +15,9 @@ __all__ = [
     "backproject",
     "backproject_adjoint",
     "backproject_gradient",
+    "backproject_views",
+    "backproject_views_adjoint",
+    "backproject_views_gradient",
     "convolve_rows",
     "project",
     "project_adjoint",

@@ -1,5 +1,7 @@
 """Backprojection, its transpose and its gradient. `by_view` leaves out the sum over views."""
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -87,3 +89,8 @@ def backproject_gradient(
     over_batch(scan, x, pieces, run)
     # The lines count positions in pieces.
     return torch.from_numpy(rescale_positions(by_geometry(scan, parts), scan.kind, 0, pieces.count))
+
+
+backproject_views = partial(backproject, by_view=True)
+backproject_views_adjoint = partial(backproject_adjoint, by_view=True)
+backproject_views_gradient = partial(backproject_gradient, by_view=True)

@@ -16,6 +16,8 @@ _ARITHMETIC: dict[str, Any] = {"error_model": "numpy", "fastmath": {"contract"}}
 _OPTIONS: dict[str, Any] = {"nogil": True, "no_cfunc_wrapper": True, **_ARITHMETIC}
 # A step that kernels call, compiled with them.
 helper: Any = numba.extending.register_jitable(**_ARITHMETIC)
+# One that must merge with its caller, to see the constants that it is given.
+inlined: Any = numba.extending.register_jitable(forceinline=True, **_ARITHMETIC)
 
 
 def specialised(function: Callable[..., Any]) -> Any:
@@ -28,7 +30,7 @@ def specialised(function: Callable[..., Any]) -> Any:
 @cache
 def _source_digest() -> str:
     package = Path(__file__).parent.parent
-    sources = sorted([*package.glob("*.py"), *package.glob("cpu/*.py")])
+    sources = sorted(package.rglob("*.py"))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 

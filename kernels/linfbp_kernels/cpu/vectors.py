@@ -32,10 +32,8 @@ class Vector:
 
     @classmethod
     def full(cls, integer: Any, like: Vector) -> Vector:
-        builder, element = like.builder, like.type.element
-        number = builder.sitofp(integer, element)
-        alone = builder.insert_element(ir.VectorType(element, 1)(None), number, INT32(0))
-        return cls(builder, [alone]).shuffle([0] * like.width)
+        number = like.builder.sitofp(integer, like.type.element)
+        return _repeated(like.builder, number, like.width)
 
     @property
     def type(self) -> Any:
@@ -152,6 +150,11 @@ class Vector:
         return self.map(lambda a, b: self.builder.shuffle_vector(a, b, mask), other or self)
 
 
+def _repeated(builder: Any, number: Any, width: int) -> Vector:
+    alone = builder.insert_element(ir.VectorType(number.type, 1)(None), number, INT32(0))
+    return Vector(builder, [alone]).shuffle([0] * width)
+
+
 @dataclass
 class Pointer:
     """An address in an array. Nothing checks its bounds."""
@@ -192,6 +195,10 @@ class Pointer:
     def broadcast(self, width: int, registers: int = 1) -> Vector:
         """Each register full of one number, from here on."""
         return self.load(1, registers).shuffle([0] * width)
+
+    def repeated(self, number: Any, width: int) -> Vector:
+        """A register full of this float, with the array's precision."""
+        return _repeated(self.builder, self.builder.fptrunc(number, self.element), width)
 
     def prefetch(self) -> None:
         address = self.builder.bitcast(self.address, cgutils.voidptr_t)

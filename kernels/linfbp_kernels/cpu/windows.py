@@ -47,7 +47,7 @@ def window_at(
     return Window(variant.window, starts, shifted), shifted - shift
 
 
-def _permute(window: Pointer, size: int, indices: Any) -> Any:
+def permute(window: Pointer, size: int, indices: Any) -> Any:
     builder, width = window.builder, indices.type.count
     low, *high = window.load(width, size // width).registers
     if high and width == WIDE:
@@ -86,7 +86,7 @@ def look_up(window: Window, indices: Callable[[], Vector], use: Callable[[LookUp
 
     def permuted(row: Pointer) -> Vector:
         pairs = zip(window.starts, within.registers, strict=True)
-        return Vector(builder, [_permute(row + start, window.size, at) for start, at in pairs])
+        return Vector(builder, [permute(row + start, window.size, at) for start, at in pairs])
 
     with builder.if_else(any_beyond, likely=False) as (scattered, near):
         with scattered:

@@ -11,11 +11,9 @@ from typing import Any
 import torch
 import triton
 
+from .releases import is_cuda
+
 INTERPRETED = bool(triton.knobs.runtime.interpret)
-# Triton 3.4 keeps this elsewhere, and has no `target_info`.
-constexpr_function: Any = (
-    getattr(triton, "constexpr_function", None) or triton.language.constexpr_function
-)
 
 # (BLOCK, warps). The first serves launches too small to be worth timing.
 # Pixel blocks: one 512 x 512 slice gives 1024 programs or more, several for each multiprocessor.
@@ -25,15 +23,14 @@ RAY_BLOCKS = ((64, 2), (128, 4))
 GRADIENT_BLOCKS = ((128, 4),)  # a pixel for each thread, which keeps eight sums
 TABLE_BLOCKS = ((128, 4),)
 PLANE_BLOCKS = ((128, 4),)
+COLUMN_BLOCKS = ((128, 4),)  # of a cone beam's points, with a column for each thread
+# Of a cone beam's table, in one warp. The first is for rows that share their columns.
+ROW_BLOCKS = ((128, 1), (32, 1))
 _INTERPRETER_BLOCK = 1024  # its cost is per operation, not per element
 _TUNED_UPDATES = 1 << 24
 _LAUNCHING = threading.Lock()  # the autotuner and the interpreter keep a launch's state in globals
 
 Blocks = tuple[tuple[int, int], ...]
-
-
-def compiles_for_nvidia() -> bool:
-    return not INTERPRETED and triton.runtime.driver.active.get_current_target().backend == "cuda"
 
 
 @cache
@@ -83,7 +80,7 @@ def launch(
     if arguments[0].is_cuda and not INTERPRETED:
         check_driver()
     options = {**constants, "enable_fp_fusion": True}  # Triton's default differs between releases
-    if compiles_for_nvidia():
+    if not INTERPRETED and is_cuda():
         options["maxnreg"] = 255  # under any lower limit, or none, ptxas spills in some variant
     if INTERPRETED:
         options["BLOCK"] = _INTERPRETER_BLOCK

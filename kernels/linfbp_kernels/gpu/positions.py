@@ -9,9 +9,10 @@ from triton.language import constexpr, tensor
 from .. import views
 from ..arctan import arctan_series
 from ..views import Views
-from .launch import compiles_for_nvidia, constexpr_function
+from .launch import INTERPRETED
+from .releases import constexpr_function, is_cuda
 
-_has_ptx = constexpr_function(compiles_for_nvidia)
+_COMPILED = constexpr(not INTERPRETED)
 PARALLEL, ARC = constexpr(views.PARALLEL), constexpr(views.ARC)
 _ARCTAN_32, _ARCTAN_64 = constexpr(arctan_series(32)), constexpr(arctan_series(64))
 _TILE_COLUMNS = constexpr(8)
@@ -108,12 +109,14 @@ def load_view(first: tensor) -> tl.tuple:
 
 
 @triton.jit
-def _reciprocal(x: tensor) -> tensor:
-    """Of x > 0, to rounding. A division would add range checks that cost more than it does."""
-    if x.dtype == tl.float32 and _has_ptx():
+def reciprocal_of(x: tensor, SIGNED: constexpr) -> tensor:
+    """To rounding. A division would add range checks that cost more than it does."""
+    if _COMPILED and x.dtype == tl.float32 and is_cuda():
         result = tl.inline_asm_elementwise(
             "rcp.approx.ftz.f32 $0, $1;", "=f,f", [x], x.dtype, True, 1
         )
+    elif SIGNED:
+        result = 1 / tl.where(x == 0, 1e-25, x)  # the interpreter would not clamp a NaN
     else:
         result = tl.rsqrt(x * x)
     return result
@@ -147,7 +150,7 @@ def locate(view: tl.tuple, i: tensor, j: tensor, KIND: constexpr) -> tl.tuple:
                 series = horner(_ARCTAN_32, half * half)
             position = tl.fma(half * view.scale, series, view.origin)
         else:
-            reciprocal = _reciprocal(along)
+            reciprocal = reciprocal_of(along, SIGNED=False)
             position = tl.fma(across, reciprocal, view.origin)
         weight = reciprocal * reciprocal
     return Place(position, weight, across, along)

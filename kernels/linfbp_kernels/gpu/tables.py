@@ -33,7 +33,7 @@ def _sources(
 
 @triton.jit
 def _entry(entries: tensor, backwards: tensor) -> tl.tuple:
-    """An entry of `_sparse`: its side, its channel or field, and each lane's factor."""
+    """An entry of `sparse_entries`: its side, its channel or field, and each lane's factor."""
     side, index, plain, mirrored = load_four(entries)
     return side.to(tl.int32), index.to(tl.int32), tl.where(backwards, mirrored, plain)
 
@@ -114,7 +114,7 @@ def _from_table(
         target += tl.cast(n_views, tl.int64) * n_bins
 
 
-def _sparse(pieces: Pieces, by_field: bool) -> Array:
+def sparse_entries(pieces: Pieces, by_field: bool) -> Array:
     """For each field or channel, the entries of the matrix that it uses either way round.
 
     They are (side, channel or field, factor, mirrored factor), padded with zero factors.
@@ -149,7 +149,9 @@ def _convert(
 ) -> Tensor:
     scan, symmetry, forward = lanes.scan, lanes.symmetry, function is _to_table
     like = source.dtype, source.device
-    entries = scan.on_device(("entries", pieces, forward), lambda: _sparse(pieces, forward), *like)
+    entries = scan.on_device(
+        ("entries", pieces, forward), lambda: sparse_entries(pieces, forward), *like
+    )
     launch(
         function,
         TABLE_BLOCKS,

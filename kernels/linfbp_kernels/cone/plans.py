@@ -1,0 +1,103 @@
+"""The sweeps of backprojection and of Joseph's projector, for some views (views, 12)."""
+
+from collections.abc import Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from ..pieces import LINEAR_INTERPOLATION, Pieces
+from .scan import ALONG, COLUMN, ROW, SLICE, ConeScan, as_matrices, inverse
+from .sweep import Sweep, centred, for_table
+
+# The volume's axes in the order of a sweep, by the middle one, whose layers are sheets or planes.
+ORDERS = {ROW: (SLICE, ROW, COLUMN), COLUMN: (SLICE, COLUMN, ROW), SLICE: (ROW, SLICE, COLUMN)}
+# A later axis must be ahead by this factor, so that rounding does not decide a diagonal ray's.
+AHEAD = 1.0001
+
+
+def _choice(axis: int, direction: tuple[Tensor, ...]) -> Tensor:
+    """Whether rays run most nearly along this axis."""
+    k, i, j = (part.abs() for part in direction)
+    steep, by_columns = k > AHEAD * torch.maximum(i, j), j > AHEAD * i
+    return steep if axis == SLICE else ~steep & (by_columns if axis == COLUMN else ~by_columns)
+
+
+def voxel_sweep(
+    scan: ConeScan, views: Tensor, weights: Tensor, pieces: Pieces, axis: int | None = None
+) -> Sweep:
+    """With an axis, it has sheets across that, and only the views that look along it."""
+    layers, sheets, columns = ORDERS[ROW if axis is None else axis]
+    matrix, shape = as_matrices(views)[:, None], scan.volume_shape
+    middles = matrix[..., 3] + centred(shape[sheets], views)[:, None] * matrix[..., sheets]
+    parts = torch.broadcast_tensors(matrix[..., layers], matrix[..., columns], middles)
+    matrices = for_table(torch.stack(parts, -1), scan.n_rows, scan.n_bins, pieces)
+    spans = views.new_zeros(len(views), 1, 2, dtype=torch.int32)
+    chosen = 1 if axis is None else _choice(axis, matrix[..., ALONG, :3].unbind(-1))
+    spans[..., 1] = shape[columns] * chosen
+    upright = scan.upright and layers == SLICE
+    return Sweep(matrices, spans.expand(-1, shape[sheets], -1), weights, pieces, True, upright)
+
+
+class Pass(NamedTuple):
+    """The rays that step along one axis."""
+
+    sweep: Sweep
+    order: tuple[int, int, int]
+    steps: Tensor  # (rows, views, bins): their lengths from plane to plane, and 0 for the others
+
+
+def _directions(scan: ConeScan, to_rays: Tensor, rows: Tensor) -> tuple[Tensor, ...]:
+    """Along each axis, for these rows: (rows or 1, views, bins)."""
+    bins, parts = centred(scan.n_bins, to_rays), []
+    for axis in (SLICE, ROW, COLUMN):
+        by_row, by_bin, middle = to_rays[:, axis, :, None].unbind(1)
+        level = (by_bin * bins + middle).to(rows.dtype)[None]
+        varies = axis == SLICE or not scan.upright
+        parts.append(level + by_row.to(rows.dtype) * rows[:, None, None] if varies else level)
+    return tuple(parts)
+
+
+def ray_axes(scan: ConeScan) -> tuple[int, ...]:
+    """Those that rays may step along. Only very thin slices make them cross every slice."""
+
+    def may_be_steep() -> bool:
+        to_rays = inverse(as_matrices(torch.from_numpy(scan.views))[..., :3])
+        ends = to_rays.new_tensor([-0.5, 0.0, 0.5]) * scan.n_rows
+        k, i, j = (part.abs() for part in _directions(scan, to_rays, ends))
+        return bool(2 * k.max() > torch.maximum(i, j).min())
+
+    steep = scan.moved is not None or scan.cached("steep", may_be_steep)
+    return (ROW, COLUMN, SLICE)[: 2 + steep]
+
+
+def _spans(chosen: Tensor) -> Tensor:
+    """(views, 2), round the bins that have a chosen ray."""
+    some = chosen.any(0)
+    bins = torch.arange(some.shape[-1], dtype=torch.int32, device=some.device)
+    first, last = bins.where(some, len(bins)).amin(-1), bins.where(some, -1).amax(-1)
+    return torch.stack([first, torch.maximum(first, last + 1)], -1)
+
+
+def ray_passes(scan: ConeScan, views: Tensor, like: Tensor) -> Iterator[Pass]:
+    matrix, shape, pieces = as_matrices(views), scan.volume_shape, LINEAR_INTERPOLATION
+    to_rays = inverse(matrix[..., :3])
+    source = -(to_rays * matrix[:, None, :, 3]).sum(-1, keepdim=True)
+    direction = k, i, j = _directions(scan, to_rays, centred(scan.n_rows, like))
+    flat = (i * i + j * j) * scan.pixel_size**2
+    lengths = torch.addcmul(flat, k, k, value=scan.slice_thickness**2).sqrt()
+    for axis in ray_axes(scan):
+        rows, _, bins = order = ORDERS[axis]
+        chosen, along = _choice(axis, direction), to_rays[:, axis]
+        way = centred(shape[axis], views)[:, None, None] - source[:, axis]
+        up, across = (source[:, side] * along + way * to_rays[:, side] for side in (rows, bins))
+        matrices = torch.stack([up, across, along.expand_as(up)], -2)
+        sweep = Sweep(
+            for_table(matrices, shape[rows], shape[bins], pieces),
+            _spans(chosen).expand(shape[axis], -1, -1),
+            like.new_ones(shape[axis]),
+            pieces,
+            weighted=False,
+            upright=scan.upright and axis != SLICE,
+        )
+        yield Pass(sweep, order, lengths / direction[axis].abs().where(chosen, torch.inf))

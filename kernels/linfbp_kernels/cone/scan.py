@@ -1,0 +1,72 @@
+"""A cone-beam scan as the kernels see it."""
+
+from dataclasses import dataclass
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from ..scan import Scan
+from ..views import Array
+
+# The axes of a volume, and so the columns of a matrix.
+SLICE, ROW, COLUMN = range(3)
+# The rows of a matrix.
+UP, ACROSS, ALONG = range(3)
+
+
+@dataclass(eq=False, kw_only=True)
+class ConeScan(Scan):
+    """`views` is (views, 12): a 3 x 4 matrix that takes (k, i, j, 1) to (up, across, along).
+
+    A voxel (k, i, j) meets the detector in row up / along and bin across / along, all counted from
+    the middle. Its distance weight is 1 / along².
+    """
+
+    n_slices: int
+    n_rows: int
+    slice_thickness: float
+
+    @property
+    def volume_shape(self) -> tuple[int, int, int]:
+        return self.n_slices, *self.image_shape
+
+    @property
+    def upright(self) -> bool:
+        """Whether a voxel's bin and weight do not depend on its slice."""
+
+        def check() -> bool:
+            rows = np.abs(as_matrices(self.views)[:, ACROSS:, :3])
+            return bool((rows[..., SLICE] <= 1e-15 * rows.max(-1)).all())
+
+        return self.moved is None and self.cached("upright", check)
+
+    def views_for(self, items: Tensor) -> Tensor:
+        """(items, views, 12), in float64 on their device."""
+        views = self.moved
+        if views is None:
+            views = self.on_device("own views", lambda: self.views, torch.float64, items.device)
+        return views.expand(len(items), -1, -1)
+
+
+def as_matrices(views: Array) -> Array:
+    return views.reshape(*views.shape[:-1], 3, 4)
+
+
+def inverse(matrices: Tensor) -> Tensor:
+    """Of (..., 3, 3). `torch.linalg.inv` would wait for the device, to see if one is singular."""
+    cofactors = torch.linalg.cross(matrices.roll(-1, -2), matrices.roll(-2, -2))
+    determinants = (cofactors[..., :1, :] * matrices[..., :1, :]).sum(-1, keepdim=True)
+    result: Tensor = cofactors.mT / determinants
+    return result
+
+
+def corners_in_view(views: Array, half_sides: Array) -> Array:
+    """(..., views, 3, 8): up, across and along of the corners of a box round the middle voxel."""
+    matrices = as_matrices(views)
+    corners = matrices[..., 3:]
+    join = torch.cat if isinstance(views, Tensor) else np.concatenate
+    for axis, half in enumerate(half_sides):
+        step = half * matrices[..., axis : axis + 1]
+        corners = join([corners - step, corners + step], -1)
+    return corners

@@ -1,0 +1,61 @@
+"""What backprojection and Joseph's projector have in common: planes that points look up.
+
+                      a plane                    a sheet of points    their layers and columns
+    backprojection    one view's detector        one row of voxels    slices and columns
+    projection        one layer of the volume    one view's rays      rows and bins
+
+Coefficients are (C, rows, planes, bins), and the points' values are (layers, sheets, columns).
+Both may have any strides. A plane is read by `Pieces` along its bins, and linearly along its rows.
+"""
+
+from typing import NamedTuple, Protocol
+
+import torch
+from torch import Tensor
+
+from ..pieces import Pieces
+
+# A table has two rows of zeros on each side, which take the positions that miss it.
+ROWS_BEFORE, EXTRA_ROWS = 2, 4
+
+
+class Sweep(NamedTuple):
+    # (planes, sheets, 3, 3) in float64. Each takes a point's (layer, column, 1), counted from the
+    # middle, to (up, across, along). It reads the table's row up / along and piece across / along.
+    matrices: Tensor
+    spans: Tensor  # (planes, sheets, 2): the first column that matters, and the end, not before it
+    plane_weights: Tensor
+    pieces: Pieces
+    weighted: bool  # by 1 / along²
+    upright: bool  # only `up` depends on the layer
+
+
+class Sweeper(Protocol):
+    """A backend. Outside the spans, its sums are arbitrary and the values must be zero."""
+
+    GATHERS: bool  # whether its transpose walks the sheets, which must then cross the rays
+
+    def add_forward(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> None: ...
+
+    def add_transposed(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> None: ...
+
+    def gradient(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> Tensor:
+        """Of ⟨values, forward(coeffs)⟩ for the matrices."""
+
+
+def for_table(matrices: Tensor, rows: int, bins: int, pieces: Pieces) -> Tensor:
+    """From positions that are counted from a plane's middle."""
+    up, across, along = matrices.unbind(-2)
+    up = up + ((rows - 1) / 2 + ROWS_BEFORE) * along
+    across = (across + ((bins - 1) / 2 + pieces.table_shift) * along) * pieces.count
+    return torch.stack([up, across, along], -2)
+
+
+def centred(count: int, like: Tensor) -> Tensor:
+    return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
+
+
+def runs(count: int, most: int) -> list[slice]:
+    """Even ones, of at most this length or else of one."""
+    parts = -(-count // max(most, 1))
+    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]

@@ -1,0 +1,229 @@
+"""One column of points against one plane of the table, [piece][term][row].
+
+The general loops first place all the points, which vectorises, and then look each one up.
+"""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import uintp
+
+from ..compilation import inlined
+from ..processor import NARROW
+from ..tiles import clear
+from .tables import add_scaled, place_of
+from .upright import MARGIN
+
+
+class Column(NamedTuple):
+    """Its first point's numbers, and their changes from layer to layer."""
+
+    up: float
+    across: float
+    along: float
+    up_step: float
+    across_step: float
+    along_step: float
+
+
+class Places(NamedTuple):
+    """Of each point."""
+
+    low: Any  # the offsets of its two rows, in its piece's first term
+    high: Any
+    x: Any
+    share: Any  # of the higher row
+    reciprocal: Any  # of `along`
+
+
+@inlined
+def column_at(matrix: Any, b: float, like: Any) -> Column:
+    real = like.dtype.type
+    up, across = matrix[0, 1] * b + matrix[0, 2], matrix[1, 1] * b + matrix[1, 2]
+    along = matrix[2, 1] * b + matrix[2, 2]
+    return Column(
+        real(up),
+        real(across),
+        real(along),
+        real(matrix[0, 0]),
+        real(matrix[1, 0]),
+        real(matrix[2, 0]),
+    )
+
+
+@inlined
+def add_to_matrix(matrix: Any, b: float, column: Column) -> None:
+    """The transpose of `column_at`."""
+    for row in range(3):
+        matrix[row, 0] += column[3 + row]
+        matrix[row, 1] += column[row] * b
+        matrix[row, 2] += column[row]
+
+
+@inlined
+def _clamp(value: Any, low: Any, high: Any) -> Any:
+    """NaN becomes `low`, so the result is always safe as an index."""
+    raised = value if value > low else low
+    return raised if raised < high else high
+
+
+@inlined
+def _place(column: Column, plane: Any, places: Places, count: int) -> None:
+    (n_pieces, terms, length), real = plane.shape, plane.dtype.type
+    zero, half, last_piece, last_row = real(0), real(0.5), real(n_pieces - 0.5), real(length - 2)
+    stride, odd = np.int32(terms * length), np.int32(length // 2)
+    for k in range(uintp(count)):
+        layer = real(np.int32(k))
+        reciprocal = real(1) / (column.along + layer * column.along_step)
+        t = _clamp((column.across + layer * column.across_step) * reciprocal, half, last_piece)
+        r = _clamp((column.up + layer * column.up_step) * reciprocal, zero, last_row)
+        piece, row = np.int32(t), np.int32(r)
+        places.low[k] = piece * stride + (row >> 1) + (row & 1) * odd
+        places.high[k] = piece * stride + ((row + 1) >> 1) + (~row & 1) * odd
+        places.x[k], places.share[k] = t - real(piece) - half, r - real(row)
+        places.reciprocal[k] = reciprocal
+
+
+@inlined
+def _value_and_slope(flat: Any, offset: Any, length: int, terms: int, x: Any) -> Any:
+    value = flat[uintp(offset + (terms - 1) * length)]
+    slope = value - value
+    for term in range(terms - 2, -1, -1):
+        value, slope = value * x + flat[uintp(offset + term * length)], slope * x + value
+    return value, slope
+
+
+@inlined
+def read(column: Column, plane: Any, terms: int, weighted: bool, places: Places, sums: Any) -> None:
+    _place(column, plane, places, len(sums))
+    flat, length = plane.ravel(), plane.shape[2]
+    for k in range(uintp(len(sums))):
+        low = _value_and_slope(flat, places.low[k], length, terms, places.x[k])[0]
+        high = _value_and_slope(flat, places.high[k], length, terms, places.x[k])[0]
+        value = low + places.share[k] * (high - low)
+        sums[k] += value * places.reciprocal[k] ** 2 if weighted else value
+
+
+@inlined
+def write(
+    column: Column, plane: Any, terms: int, weighted: bool, places: Places, values: Any
+) -> None:
+    _place(column, plane, places, len(values))
+    flat, length = plane.ravel(), plane.shape[2]
+    # Neighbours share rows, and an addition would wait for the one before it.
+    for start in range(3):
+        for k in range(uintp(start), uintp(len(values)), uintp(3)):
+            value = values[k] * places.reciprocal[k] ** 2 if weighted else values[k]
+            high = value * places.share[k]
+            low, x, to_low, to_high = value - high, places.x[k], places.low[k], places.high[k]
+            for term in range(terms):
+                flat[uintp(to_low + term * length)] += low
+                flat[uintp(to_high + term * length)] += high
+                low, high = low * x, high * x
+
+
+@inlined
+def differentiate(
+    column: Column, plane: Any, terms: int, weighted: bool, places: Places, values: Any
+) -> Column:
+    """The gradient of ⟨values, read⟩ for the column's numbers."""
+    _place(column, plane, places, len(values))
+    flat, length = plane.ravel(), plane.shape[2]
+    up = across = along = up_step = across_step = along_step = 0.0
+    for k in range(uintp(len(values))):
+        if values[k] == 0:  # which may be a ray that never meets the plane
+            continue
+        x, share, reciprocal = places.x[k], places.share[k], places.reciprocal[k]
+        low, low_slope = _value_and_slope(flat, places.low[k], length, terms, x)
+        high, high_slope = _value_and_slope(flat, places.high[k], length, terms, x)
+        y = values[k] * reciprocal * (reciprocal * reciprocal if weighted else 1)
+        by_up, by_across = y * (high - low), y * (low_slope + share * (high_slope - low_slope))
+        layer = np.float64(np.int32(k))
+        by_along = -reciprocal * (
+            by_up * (column.up + layer * column.up_step)
+            + by_across * (column.across + layer * column.across_step)
+        )
+        if weighted:
+            by_along -= 2 * y * (low + share * (high - low))
+        up, across, along = up + by_up, across + by_across, along + by_along
+        up_step, across_step = up_step + layer * by_up, across_step + layer * by_across
+        along_step += layer * by_along
+    return Column(up, across, along, up_step, across_step, along_step)
+
+
+class Upright(NamedTuple):
+    """A column that reads one piece, at evenly spaced rows."""
+
+    piece: int
+    x: float
+    weight: float
+    row: float
+    spacing: float
+    # The registers of points that may meet the rows, and what they read of each half of those.
+    first: int
+    end: int
+    first_row: int
+    end_row: int
+
+
+@inlined
+def upright(column: Column, plane: Any, n_layers: int, weighted: bool) -> Upright:
+    """It has no registers if it misses the plane."""
+    (n_pieces, _, length), real = plane.shape, plane.dtype.type
+    reciprocal = real(1) / column.along
+    t, row, spacing = (
+        column.across * reciprocal,
+        column.up * reciprocal,
+        column.up_step * reciprocal,
+    )
+    registers, last = -(-n_layers // NARROW), row + real(n_layers - 1) * spacing
+    first, end, low, high = 0, registers, min(row, last), max(row, last)
+    if not (0 <= t < n_pieces and high > 1 and low < length - 2):
+        return Upright(0, t, t, row, spacing, 0, 0, 0, 0)
+    if low < 1 or high > length - 2:
+        enters, leaves = (1 - row) / spacing, (length - 2 - row) / spacing
+        first = int(_clamp(min(enters, leaves) + 1, 0, n_layers)) // NARROW
+        end = min(int(_clamp(max(enters, leaves), 0, n_layers)) // NARROW + 1, registers)
+    first_row = int(max(low, real(0))) // (2 * NARROW) * NARROW
+    end_row = int(min(high + real(2), real(length - 2))) // 2 + 1
+    weight = reciprocal * reciprocal if weighted else real(1)
+    x = t - real(int(t)) - real(0.5)
+    return Upright(int(t), x, weight, row, spacing, first, end, first_row, end_row)
+
+
+@inlined
+def _in_line(column: Upright, k: int, length: int, real: Any) -> Any:
+    """Where a point's two rows are in a line, and the share of the higher."""
+    r = _clamp(column.row + real(k) * column.spacing, real(0), real(length - 2))
+    row, padded = np.int32(r), length + 4 * MARGIN
+    return (
+        uintp(MARGIN) + place_of(row, padded),
+        uintp(MARGIN) + place_of(row + 1, padded),
+        r - real(row),
+    )
+
+
+@inlined
+def read_line(column: Upright, line: Any, length: int, sums: Any) -> None:
+    for k in range(column.first * NARROW, min(column.end * NARROW, len(sums))):
+        low, high, share = _in_line(column, k, length, line.dtype.type)
+        sums[uintp(k)] += line[low] + share * (line[high] - line[low])
+
+
+@inlined
+def write_line(column: Upright, line: Any, terms: Any, values: Any) -> None:
+    """The transpose of `blend` and `read_line`. The line is zero before and after."""
+    length, end = terms.shape[1], min(column.end * NARROW, len(values))
+    for start in range(4):  # as in `write`
+        for k in range(column.first * NARROW + start, end, 4):
+            low, high, share = _in_line(column, k, length, line.dtype.type)
+            line[low] += values[uintp(k)] - values[uintp(k)] * share
+            line[high] += values[uintp(k)] * share
+    first, end = column.first_row, -(-column.end_row // NARROW) * NARROW
+    for odd in range(2):
+        part = line[MARGIN + odd * (length // 2 + 2 * MARGIN) :][first:end]
+        factor = column.weight
+        for term in range(len(terms)):
+            add_scaled(terms[term, odd * length // 2 :][first:end], part, factor)
+            factor *= column.x
+        clear(part)

@@ -1,0 +1,210 @@
+"""The sweeps: the planes of a table meet a slab of points, tile by tile.
+
+A tile is some columns of some sheets, with the layers innermost. Work items never write to the same
+place, and each sum has a fixed order, so the result does not depend on the threads.
+"""
+
+from collections.abc import Callable
+from functools import cache
+from typing import Any, NamedTuple
+
+import numpy as np
+from numba import uintp
+
+from ...views import PARALLEL, Array
+from ..compilation import compile_variant, helper, inlined, specialised
+from ..emitting import as_constant
+from ..processor import NARROW, aligned_empty
+from ..threads import borrow, take_ticket
+from ..tiles import clear
+from ..variant import Variant
+from .columns import (
+    Places,
+    Upright,
+    add_to_matrix,
+    column_at,
+    differentiate,
+    read,
+    read_line,
+    upright,
+    write,
+    write_line,
+)
+from .upright import MARGIN, WIDEST_SPACING, blend, resample
+
+Kernel = Callable[..., None]
+MOST_LAYERS = 256
+_SIDE = 16  # a tile then fills half of a 512 KB cache
+_STRIDE = MOST_LAYERS + 2 * NARROW  # not a power of two, which would crowd the cache's sets
+
+
+class _Work(NamedTuple):
+    """A thread's arrays."""
+
+    tile: Any  # (sheets, columns, layers)
+    places: Places
+    line: Any
+
+
+def new_work(table: Array) -> _Work:
+    tile = aligned_empty((_SIDE, _SIDE, _STRIDE), table.dtype.name)
+    line = aligned_empty((table.shape[3] + 4 * MARGIN,), table.dtype.name)
+    line.fill(0)
+    return _Work(
+        tile, Places(*np.zeros((2, _STRIDE), np.uint32), *np.zeros((3, _STRIDE), table.dtype)), line
+    )
+
+
+@helper
+def _borrowed(work: _Work) -> _Work:
+    low, high, x, share, reciprocal = work.places
+    places = Places(borrow(low), borrow(high), borrow(x), borrow(share), borrow(reciprocal))
+    return _Work(borrow(work.tile), places, borrow(work.line))
+
+
+@helper
+def _exchange(tile: Any, values: Any, top: int, left: int, to_tile: bool) -> None:
+    """Fill the tile from the values, or add it to them."""
+    part = values[:, top : top + _SIDE, left : left + _SIDE, 0]
+    for sheet in range(uintp(part.shape[1])):
+        for layer in range(uintp(len(part))):
+            for b in range(uintp(part.shape[2])):
+                if to_tile:
+                    tile[sheet, b, layer] = part[layer, sheet, b]
+                else:
+                    part[layer, sheet, b] += tile[sheet, b, layer]
+
+
+@helper
+def _meets(spans: Any, top: int, left: int) -> bool:
+    for plane, sheet in np.ndindex(len(spans), min(_SIDE, spans.shape[1] - top)):
+        if max(spans[plane, top + sheet, 0], left) < min(
+            spans[plane, top + sheet, 1], left + _SIDE
+        ):
+            return True
+    return False
+
+
+@helper
+def _tiles_met(spans: Any, values: Any) -> Any:
+    """The top left corners of those with a point that matters."""
+    tops, lefts = range(0, values.shape[1], _SIDE), range(0, values.shape[2], _SIDE)
+    return [(top, left) for top in tops for left in lefts if _meets(spans, top, left)]
+
+
+@inlined
+def _sheets(spans: Any, top: int) -> Any:
+    return range(top, min(top + _SIDE, spans.shape[1]))
+
+
+@inlined
+def _columns(span: Any, left: int) -> Any:
+    return range(max(span[0], left), min(span[1], left + _SIDE))
+
+
+@specialised
+def _read_upright(
+    constant: str, permutes: bool, own: Upright, plane: Any, sums: Any, work: _Work
+) -> None:
+    if own.first >= own.end:
+        return
+    half, first, ways, starts = (
+        plane.shape[2] // 2,
+        own.first * NARROW,
+        work.places.x,
+        work.places.low,
+    )
+    blend(
+        constant, plane[own.piece], half, work.line, own.x, own.weight, own.first_row, own.end_row
+    )
+    if permutes and abs(own.spacing) < WIDEST_SPACING:
+        row, count = own.row + first * own.spacing, own.end - own.first
+        resample(constant, work.line, half, sums[first:], ways, starts, row, own.spacing, count)
+    else:
+        read_line(own, work.line, 2 * half, sums)
+
+
+@cache
+def forward_kernel(variant: Variant, is_upright: bool) -> Kernel:
+    """Add the table's planes to the values."""
+    constant, terms, weighted = as_constant(variant), variant.terms, variant.kind != PARALLEL
+    permutes = variant.window > 0
+
+    def forward(
+        tickets: Any, work: _Work, matrices: Any, spans: Any, table: Any, values: Any
+    ) -> None:
+        matrices, spans, table = borrow(matrices), borrow(spans), borrow(table)
+        work, number, middle = _borrowed(work), take_ticket(tickets), (values.shape[2] - 1) / 2
+        tiles = _tiles_met(spans, values)
+        while number < len(tiles):
+            (top, left), number = tiles[number], take_ticket(tickets)
+            clear(work.tile.ravel())
+            for p, plane in enumerate(table):
+                for sheet in _sheets(spans, top):
+                    for j in _columns(spans[p, sheet], left):
+                        column = column_at(matrices[p, sheet], j - middle, plane)
+                        sums = work.tile[sheet - top, j - left, : len(values)]
+                        if is_upright:
+                            own = upright(column, plane, len(sums), weighted)
+                            _read_upright(constant, permutes, own, plane, sums, work)
+                        else:
+                            read(column, plane, terms, weighted, work.places, sums)
+            _exchange(work.tile, borrow(values), top, left, False)
+
+    return compile_variant(forward, *variant, is_upright)
+
+
+@cache
+def transposed_kernel(variant: Variant, is_upright: bool) -> Kernel:
+    """Overwrite the table from the values. A thread takes the planes between two `bounds`."""
+    terms, weighted = variant.terms, variant.kind != PARALLEL
+
+    def back(
+        tickets: Any, work: _Work, matrices: Any, spans: Any, table: Any, values: Any, bounds: Any
+    ) -> None:
+        matrices, spans, table = borrow(matrices), borrow(spans), borrow(table)
+        work, run, middle = _borrowed(work), take_ticket(tickets), (values.shape[2] - 1) / 2
+        while run < len(bounds) - 1:
+            first, end, run = bounds[run], bounds[run + 1], take_ticket(tickets)
+            clear(table[first:end].ravel())
+            for top, left in _tiles_met(spans[first:end], values):
+                _exchange(work.tile, borrow(values), top, left, True)
+                for p in range(first, end):
+                    for sheet in _sheets(spans, top):
+                        for j in _columns(spans[p, sheet], left):
+                            column = column_at(matrices[p, sheet], j - middle, table)
+                            points = work.tile[sheet - top, j - left, : len(values)]
+                            if is_upright:
+                                own = upright(column, table[p], len(points), weighted)
+                                write_line(own, work.line, table[p, own.piece], points)
+                            else:
+                                write(column, table[p], terms, weighted, work.places, points)
+
+    return compile_variant(back, *variant, is_upright)
+
+
+@cache
+def gradient_kernel(variant: Variant) -> Kernel:
+    """Add the gradient of ⟨values, forward⟩ for the matrices. A thread takes a row of tiles."""
+    terms, weighted = variant.terms, variant.kind != PARALLEL
+
+    def by_matrix(
+        tickets: Any, work: _Work, matrices: Any, spans: Any, table: Any, values: Any, sums: Any
+    ) -> None:
+        matrices, spans, table = borrow(matrices), borrow(spans), borrow(table)
+        work, top, middle = _borrowed(work), take_ticket(tickets) * _SIDE, (values.shape[2] - 1) / 2
+        while top < values.shape[1]:
+            for left in range(0, values.shape[2], _SIDE):
+                _exchange(work.tile, borrow(values), top, left, True)
+                for p, plane in enumerate(table):
+                    for sheet in _sheets(spans, top):
+                        for j in _columns(spans[p, sheet], left):
+                            column = column_at(matrices[p, sheet], j - middle, plane)
+                            points = work.tile[sheet - top, j - left, : len(values)]
+                            part = differentiate(
+                                column, plane, terms, weighted, work.places, points
+                            )
+                            add_to_matrix(borrow(sums)[p, sheet], j - middle, part)
+            top = take_ticket(tickets) * _SIDE
+
+    return compile_variant(by_matrix, *variant)

@@ -1,0 +1,92 @@
+"""A cone beam's twelve numbers a view: the source, the detector's centre, and its two steps."""
+
+from typing import Any, NamedTuple
+
+import numpy as np
+import torch
+from torch import Tensor
+
+from linfbp_kernels.cone.scan import ALONG, as_matrices, corners_in_view, inverse
+from linfbp_kernels.views import FLAT, Array, Floats, library_of
+
+from .frames import LARGEST_RATIO, Frames, even_frames, frames_from_vectors, turned
+
+
+class Cone(NamedTuple):
+    """Each is (..., 3)."""
+
+    source: Array
+    centre: Array
+    bin_step: Array
+    row_step: Array
+
+    @classmethod
+    def of(cls, vectors: Array) -> "Cone":
+        return cls(*(vectors[..., start : start + 3] for start in range(0, 12, 3)))
+
+    def stacked(self) -> Array:
+        return library_of(self.source).concatenate(self, -1)
+
+
+class Panel(NamedTuple):
+    """What `ConeBeam` adds to a fan's `Frames`."""
+
+    row_height: Array
+    row_offset: Array
+    detector_roll: Array
+
+
+def cone_vectors(frames: Frames, panel: Panel) -> Array:
+    """All the fields must have one shape."""
+    xp, (height, lift, roll) = library_of(frames.cos), panel
+    width, radius, zero = frames.bin_width, frames.source_to_origin, xp.zeros_like(frames.cos)
+    source = zero, -radius, zero
+    centre = frames.detector_offset, frames.source_to_detector - radius, lift
+    bin_step = width * xp.cos(roll), zero, width * xp.sin(roll)
+    row_step = -height * xp.sin(roll), zero, height * xp.cos(roll)
+    return turned(xp.stack([*source, *centre, *bin_step, *row_step], -1), frames.cos, frames.sin)
+
+
+def cone_views(vectors: Tensor, geom: Any) -> Tensor:
+    """(..., views, 12), as `ConeScan` takes them."""
+    source, centre, bin_step, row_step = Cone.of(vectors)
+    to_detector = inverse(torch.stack([row_step, bin_step, centre - source], -1))
+    of_origin = -(to_detector * source[..., None, :]).sum(-1)
+    by_x, by_y, by_z = to_detector.unbind(-1)
+    x, y, z = geom.image_center
+    middle = of_origin + by_x * x + by_y * y + by_z * z
+    columns = by_z * geom.slice_thickness, by_y * -geom.pixel_size, by_x * geom.pixel_size, middle
+    # An origin behind the source gives NaN.
+    depth = of_origin[..., ALONG, None, None]
+    return (torch.stack(columns, -1) / depth.where(depth > 0, torch.nan)).flatten(-2)
+
+
+def sees_volume(views: Array, shape: tuple[int, ...]) -> Array:
+    """For each view. Joseph's weights reach a voxel past the outer centres."""
+    return (corners_in_view(views, [(side + 1) / 2 for side in shape])[..., ALONG, :] > 0).all(-1)
+
+
+def is_bounded_cone(views: Array) -> Array:
+    resolves = (abs(as_matrices(views)[..., :3]).sum(-1) > LARGEST_RATIO**-2).all(-1)
+    return (abs(views) < LARGEST_RATIO).all(-1) & resolves
+
+
+def fan_in_orbit(vectors: Floats) -> Frames:
+    """The fan that is level with the source. The number of rows does not change it.
+
+    An orbit round another axis may have none. A stand-in then serves the weights of its views.
+    """
+    source, centre, bin_step, row_step = Cone.of(vectors)
+    with np.errstate(all="ignore"):
+        level = centre + row_step * ((source - centre)[:, 2:] / row_step[:, 2:])
+        along_level = bin_step - row_step * (bin_step[:, 2:] / row_step[:, 2:])
+        frames = frames_from_vectors(
+            np.hstack([source[:, :2], level[:, :2], along_level[:, :2]]), FLAT
+        )
+        rising = abs(row_step[:, 2]) > 0.1 * np.linalg.norm(row_step, axis=1)
+        if np.isfinite(frames).all() and rising.all() and (frames.source_to_origin > 0).all():
+            return frames
+    width, radius, distance = np.linalg.norm([bin_step, source, centre - source], axis=2).mean(1)
+    return even_frames(
+        np.arange(len(vectors)) * (2 * np.pi / len(vectors)), width, 0, radius, distance
+    )

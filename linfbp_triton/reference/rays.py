@@ -1,0 +1,127 @@
+"""Where pixels fall on the detector, and where its rays run, by the formulas of the manual."""
+
+from dataclasses import dataclass
+
+import torch
+from torch import Tensor
+
+from linfbp_kernels.views import ARC, FLAT, PARALLEL
+
+from ..bases import Basis
+from ..geometry.base import Geometry, describe
+from ..geometry.cone import Cone
+from ..geometry.frames import Frames, exact_dtype, frames_from_vectors
+
+_CHUNK = 1 << 20  # values in one intermediate tensor
+
+
+@dataclass(frozen=True)
+class Setup:
+    geom: Geometry
+    vectors: Tensor | None  # (1 or the batch, views, 6 or 12)
+    basis: Basis | None
+    ensemble: bool
+    views: range | None = None  # to work on only these
+
+    def chunks(self, values_a_view: int) -> list[range]:
+        views, step = self.views or range(self.geom.n_views), max(1, _CHUNK // values_a_view)
+        return [views[start : start + step] for start in range(0, len(views), step)]
+
+    def frames(self, views: slice, like: Tensor) -> Frames:
+        """As (geometries, views, 1)."""
+        parts = describe(self.geom)
+        if self.vectors is None:
+            return Frames(*(exact(like, values[None, views, None]) for values in parts.frames))
+        return frames_from_vectors(self.vectors[:, views, None], parts.kind)
+
+    def cone(self, views: slice, like: Tensor) -> Cone:
+        """As (geometries, views, 3)."""
+        own = (
+            exact(like, describe(self.geom).vectors[None]) if self.vectors is None else self.vectors
+        )
+        return Cone.of(own[:, views])
+
+
+def exact(like: Tensor, values: object) -> Tensor:
+    return torch.tensor(values, dtype=exact_dtype(like.device), device=like.device)
+
+
+def _centred(like: Tensor, count: int) -> Tensor:
+    return exact(like, range(count)) - (count - 1) / 2
+
+
+def spacings(geom: Geometry) -> tuple[float, ...]:
+    """Along each axis of the image."""
+    thickness = geom._arguments().get("slice_thickness")
+    return *([] if thickness is None else [thickness]), geom.pixel_size, geom.pixel_size
+
+
+def _pixel_centres(geom: Geometry, like: Tensor) -> tuple[Tensor, Tensor]:
+    rows, columns = (_centred(like, n) for n in geom.image_shape[-2:])
+    x, y = geom.image_center[:2]
+    return x + columns * geom.pixel_size, y - rows[:, None] * geom.pixel_size
+
+
+def _slice_heights(geom: Geometry, like: Tensor) -> Tensor:
+    return geom.image_center[2] + _centred(like, geom.image_shape[0]) * spacings(geom)[0]
+
+
+def fan_positions(setup: Setup, views: slice, like: Tensor) -> tuple[Tensor, Tensor]:
+    """t and w, as (geometries, views, pixels)."""
+    geom, kind = setup.geom, describe(setup.geom).kind
+    cos, sin, width, offset, source_offset, R, D = setup.frames(views, like)
+    x, y = (values.flatten() for values in torch.broadcast_tensors(*_pixel_centres(geom, like)))
+    s, d = x * cos + y * sin - source_offset, R - x * sin + y * cos
+    if kind == PARALLEL:
+        u, w = s, torch.ones_like(s)
+    elif kind == FLAT:
+        u, w = D * s / d, (R / d) ** 2
+    else:
+        u, w = D * torch.atan(s / d), R**2 / (s**2 + d**2)
+    t = (u - offset) / width + (geom.n_bins - 1) / 2
+    return t, w
+
+
+def cone_positions(setup: Setup, views: slice, like: Tensor) -> tuple[Tensor, Tensor, Tensor]:
+    """t, w and r, as (geometries, views, voxels)."""
+    geom, (source, centre, bin_step, row_step) = setup.geom, setup.cone(views, like)
+    grid = torch.broadcast_tensors(
+        *_pixel_centres(geom, like), _slice_heights(geom, like)[:, None, None]
+    )
+    # The last point is the origin. A point is at source + depth (centre - source + t u + r v).
+    points = torch.nn.functional.pad(torch.stack(grid).flatten(1), (0, 1)) - source[..., None]
+    axes = torch.stack([centre - source, bin_step, row_step], -1)
+    depth, across, up = torch.linalg.solve(axes, points).unbind(-2)
+    t, r = across / depth + (geom.n_bins - 1) / 2, up / depth + (geom.sinogram_shape[0] - 1) / 2
+    return t[..., :-1], (depth[..., -1:] / depth[..., :-1]) ** 2, r[..., :-1]
+
+
+def fan_rays(setup: Setup, views: slice, like: Tensor) -> tuple[Tensor, Tensor]:
+    """A point on each ray and its direction, in pixels: (2, geometries, views, bins, 1)."""
+    geom, kind = setup.geom, describe(setup.geom).kind
+    cos, sin, width, offset, source_offset, R, D = setup.frames(views, like)
+    u = _centred(like, geom.n_bins) * width + offset
+    if kind == PARALLEL:
+        s, gamma = u, torch.zeros_like(u)
+    else:
+        gamma = u / D if kind == ARC else torch.atan(u / D)
+        s = source_offset + R * gamma.tan()
+    x, y = _pixel_centres(geom, like)
+    point = torch.stack([y[0] - s * sin, s * cos - x[0]]) / geom.pixel_size
+    across, along = gamma.sin(), gamma.cos()
+    direction = torch.stack([-across * sin - along * cos, across * cos - along * sin])
+    return point[..., None], direction[..., None]
+
+
+def cone_rays(setup: Setup, views: slice, like: Tensor) -> tuple[Tensor, Tensor]:
+    """As `fan_rays`, with three axes, and with rows · bins in place of the bins."""
+    geom = setup.geom
+    source, centre, bin_step, row_step = (
+        part.movedim(-1, 0)[..., None, None] for part in setup.cone(views, like)
+    )
+    rows, bins = _centred(like, geom.sinogram_shape[0])[:, None], _centred(like, geom.n_bins)
+    towards = (centre + bins * bin_step + rows * row_step - source).flatten(-2)[..., None]
+    (x, y), z = _pixel_centres(geom, like), _slice_heights(geom, like)
+    first = torch.stack([z[0], y[0, 0], x[0]]).view(3, 1, 1, 1, 1)
+    steps = exact(like, spacings(geom)).view_as(first) * exact(like, [1, -1, 1]).view_as(first)
+    return ((source.flip(0) - first) / steps).expand_as(towards), towards.flip(0) / steps
