@@ -1,4 +1,4 @@
-"""Time the public calls beside ASTRA's, in interleaved rounds, and write out/speed.md."""
+"""Time the public calls beside their peers', in interleaved rounds, and write out/speed.md."""
 
 import argparse
 import ctypes
@@ -17,6 +17,7 @@ from pathlib import Path
 import torch
 
 from ..tables import markdown
+from . import cone
 from .cases import CASES, Case, astra_call, our_call
 
 Call = Callable[[], object]
@@ -116,11 +117,39 @@ def _report(device: str, rounds: int) -> str:
     return "\n\n".join([*lines, f"First call: {cold:.1f} s, or {cached:.1f} s with cached kernels"])
 
 
+def _cone_report(device: str, rounds: int) -> str:
+    ours, peers = cone.our_calls(device), cone.rtk_calls() if device == "cpu" else {}
+    everything = ours | peers
+    medians = _medians({name: timed.call for name, timed in everything.items()}, device, rounds)
+    rates, rows = {name: everything[name].updates / medians[name] / 1e9 for name in medians}, []
+    for name, timed in ours.items():
+        peak = _peak_bytes(timed.call, device)
+        rows.append(
+            {
+                "Call": name,
+                "Seconds": f"{medians[name]:.3g}",
+                "Billion updates a second": f"{rates[name]:.3g}",
+                "Peak MB": "" if peak is None else f"{peak / 1e6:.0f}",
+                "Times RTK": f"{rates[name] / rates[timed.peer]:.1f}" if peers else "",
+            }
+        )
+    of_peers = [f"RTK {name}: {rates[name]:.3g} billion updates a second" for name in peers]
+    return "\n\n".join(
+        [f"Cone beam, {device}, medians of {rounds} rounds", markdown(rows), *of_peers]
+    )
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=15)
-    devices, rounds = ["cpu"] + ["cuda"] * torch.cuda.is_available(), parser.parse_args().rounds
-    text = "\n\n".join(_report(device, rounds) for device in devices)
+    parser.add_argument("--only", choices=("slices", "cone"))
+    devices, options = ["cpu"] + ["cuda"] * torch.cuda.is_available(), parser.parse_args()
+    reports = {
+        "slices": partial(_report, rounds=options.rounds),
+        "cone": partial(_cone_report, rounds=max(options.rounds // 3, 1)),
+    }
+    chosen = [report for name, report in reports.items() if options.only in (None, name)]
+    text = "\n\n".join(report(device) for device in devices for report in chosen)
     Path("out").mkdir(exist_ok=True)
     Path("out/speed.md").write_text(text + "\n", encoding="utf-8")
     print(text)

@@ -126,15 +126,15 @@ def test_bad_values_stay_in_their_volume(backend):
 
 
 def test_the_reference_projects_a_ball():
-    geom = cone(
-        angles=[0.3, 1.1, 4.0],
-        detector_roll=0.2,
-        detector_offset=3,
-        row_offset=-2,
-        slice_thickness=0.8,
-    )
-    ball = torch.tensor(BALL[1] + 0.5 - np.linalg.norm(from_ball(geom), axis=-1)).clamp(0, 1)
-    assert error(lf.project(ball, geom, backend="reference"), ball_projections(geom)) < 0.06
+    grid = {
+        "image_shape": (66, 54, 54),
+        "pixel_size": 0.25,
+        "slice_thickness": 0.2,
+        "image_center": BALL[0],
+    }
+    geom = cone(angles=[0.3, 1.1, 4.0], detector_roll=0.2, detector_offset=3, row_offset=-2, **grid)
+    ball = torch.tensor(BALL[1] / 0.25 + 0.5 - np.linalg.norm(from_ball(geom), axis=-1)).clamp(0, 1)
+    assert error(lf.project(ball, geom, backend="reference"), ball_projections(geom)) < 0.02
 
 
 def test_the_reference_is_a_fan_in_the_orbits_plane():

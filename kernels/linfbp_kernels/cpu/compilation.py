@@ -20,9 +20,13 @@ helper: Any = numba.extending.register_jitable(**_ARITHMETIC)
 inlined: Any = numba.extending.register_jitable(forceinline=True, **_ARITHMETIC)
 
 
-def specialised(function: Callable[..., Any]) -> Any:
+def specialised(function: Callable[..., Any], inline: bool = False) -> Any:
     """A helper that is compiled for the values of its constant arguments."""
-    options: dict[str, Any] = {"jit_options": _ARITHMETIC, "strict": False, "prefer_literal": True}
+    options: dict[str, Any] = {
+        "jit_options": _ARITHMETIC | {"forceinline": inline},
+        "strict": False,
+        "prefer_literal": True,
+    }
     numba.extending.overload(function, **options)(lambda *_: function)
     return function
 
@@ -35,12 +39,20 @@ def _source_digest() -> str:
 
 
 def compile_variant(
-    function: Callable[..., None], *constants: object, reorder_sums: bool = False
+    function: Callable[..., None],
+    *constants: object,
+    reorder_sums: bool = False,
+    allocates: bool = True,
 ) -> Callable[..., None]:
+    """A kernel that allocates nothing is spared the counting of references to its arrays."""
     # Numba names cache files after the function and watches only its own source file. A name for
     # each variant keeps processes from racing on one index; the digest notices the other files.
     function.__qualname__ = "_".join(map(str, (function.__name__, *constants, _source_digest())))
-    options: Any = _OPTIONS | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
+    options: Any = (
+        _OPTIONS
+        | {"_nrt": allocates}
+        | ({"fastmath": {"contract", "reassoc"}} if reorder_sums else {})
+    )
     try:
         return numba.njit(cache=True, **options)(function)
     except RuntimeError:  # no writable folder, beside the package or in the user's home

@@ -44,3 +44,6 @@ def emitted(emit: Callable[..., None]) -> Any:
         return types.void(types.StarArgTuple.from_types(argument_types)), generate
 
     return function
+
+
+prefetch = emitted(Pointer.prefetch)  # the start of an array

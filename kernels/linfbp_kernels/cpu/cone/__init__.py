@@ -1,5 +1,6 @@
 """The cone beam's `Sweeper` on the CPU. It takes the points in slabs, and the planes in chunks."""
 
+import math
 from collections.abc import Iterator
 from typing import NamedTuple
 
@@ -17,7 +18,7 @@ from ..variant import Variant
 from . import sweeps, tables
 
 GATHERS = False
-_TABLE_BYTES = 40 << 20
+_MOST_PLANES, _TABLE_BYTES = 32, 128 << 20  # each chunk costs a pass over the points
 _UPDATES_PER_THREAD = 1 << 18
 
 
@@ -58,7 +59,9 @@ def _chunks(sweep: Sweep, coeffs: Array, values: Array) -> Iterator[_Chunk]:
             continue
         half = -(-(rows.stop - rows.start + EXTRA_ROWS) // (2 * NARROW)) * NARROW
         shape = (n_bins + EXTRA_CELLS) * pieces.count, pieces.terms, 2 * half
-        chunks = runs(n_planes, _TABLE_BYTES // (np.prod(shape) * values.itemsize))
+        chunks = runs(
+            n_planes, min(_MOST_PLANES, _TABLE_BYTES // (math.prod(shape) * values.itemsize))
+        )
         memory = aligned_empty((-(-n_planes // len(chunks)), *shape), values.dtype.name)
         for planes in chunks:
             matrices = sweep.matrices[planes].numpy().copy()

@@ -29,7 +29,7 @@ class Column(NamedTuple):
 class Places(NamedTuple):
     """Of each point."""
 
-    low: Any  # the offsets of its two rows, in its piece's first term
+    low: Any  # the offsets of its two rows, in its piece's first term, from the plane's start
     high: Any
     x: Any
     share: Any  # of the higher row
@@ -96,7 +96,7 @@ def _value_and_slope(flat: Any, offset: Any, length: int, terms: int, x: Any) ->
 @inlined
 def read(column: Column, plane: Any, terms: int, weighted: bool, places: Places, sums: Any) -> None:
     _place(column, plane, places, len(sums))
-    flat, length = plane.ravel(), plane.shape[2]
+    flat, length = plane[0, 0], plane.shape[2]
     for k in range(uintp(len(sums))):
         low = _value_and_slope(flat, places.low[k], length, terms, places.x[k])[0]
         high = _value_and_slope(flat, places.high[k], length, terms, places.x[k])[0]
@@ -109,7 +109,7 @@ def write(
     column: Column, plane: Any, terms: int, weighted: bool, places: Places, values: Any
 ) -> None:
     _place(column, plane, places, len(values))
-    flat, length = plane.ravel(), plane.shape[2]
+    flat, length = plane[0, 0], plane.shape[2]
     # Neighbours share rows, and an addition would wait for the one before it.
     for start in range(3):
         for k in range(uintp(start), uintp(len(values)), uintp(3)):
@@ -128,7 +128,7 @@ def differentiate(
 ) -> Column:
     """The gradient of ⟨values, read⟩ for the column's numbers."""
     _place(column, plane, places, len(values))
-    flat, length = plane.ravel(), plane.shape[2]
+    flat, length = plane[0, 0], plane.shape[2]
     up = across = along = up_step = across_step = along_step = 0.0
     for k in range(uintp(len(values))):
         if values[k] == 0:  # which may be a ray that never meets the plane
@@ -207,7 +207,7 @@ def _in_line(column: Upright, k: int, length: int, real: Any) -> Any:
 def read_line(column: Upright, line: Any, length: int, sums: Any) -> None:
     for k in range(column.first * NARROW, min(column.end * NARROW, len(sums))):
         low, high, share = _in_line(column, k, length, line.dtype.type)
-        sums[uintp(k)] += line[low] + share * (line[high] - line[low])
+        sums[uintp(k)] += column.weight * (line[low] + share * (line[high] - line[low]))
 
 
 @inlined

@@ -5,7 +5,7 @@ place, and each sum has a fixed order, so the result does not depend on the thre
 """
 
 from collections.abc import Callable
-from functools import cache
+from functools import cache, partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -13,9 +13,9 @@ from numba import uintp
 
 from ...views import PARALLEL, Array
 from ..compilation import compile_variant, helper, inlined, specialised
-from ..emitting import as_constant
+from ..emitting import as_constant, prefetch
 from ..processor import NARROW, aligned_empty
-from ..threads import borrow, take_ticket
+from ..threads import take_ticket
 from ..tiles import clear
 from ..variant import Variant
 from .columns import (
@@ -56,18 +56,14 @@ def new_work(table: Array) -> _Work:
 
 
 @helper
-def _borrowed(work: _Work) -> _Work:
-    low, high, x, share, reciprocal = work.places
-    places = Places(borrow(low), borrow(high), borrow(x), borrow(share), borrow(reciprocal))
-    return _Work(borrow(work.tile), places, borrow(work.line))
-
-
-@helper
 def _exchange(tile: Any, values: Any, top: int, left: int, to_tile: bool) -> None:
     """Fill the tile from the values, or add it to them."""
     part = values[:, top : top + _SIDE, left : left + _SIDE, 0]
-    for sheet in range(uintp(part.shape[1])):
-        for layer in range(uintp(len(part))):
+    for layer in range(uintp(len(part))):
+        for sheet in range(uintp(part.shape[1])):
+            ahead = part[min(layer + uintp(2), uintp(len(part) - 1)), sheet]
+            prefetch(ahead)
+            prefetch(ahead[-1:])
             for b in range(uintp(part.shape[2])):
                 if to_tile:
                     tile[sheet, b, layer] = part[layer, sheet, b]
@@ -86,10 +82,10 @@ def _meets(spans: Any, top: int, left: int) -> bool:
 
 
 @helper
-def _tiles_met(spans: Any, values: Any) -> Any:
-    """The top left corners of those with a point that matters."""
-    tops, lefts = range(0, values.shape[1], _SIDE), range(0, values.shape[2], _SIDE)
-    return [(top, left) for top in tops for left in lefts if _meets(spans, top, left)]
+def _corner(values: Any, tile: int) -> Any:
+    """The top is past the sheets if there is no such tile."""
+    down, across = divmod(tile, -(-values.shape[2] // _SIDE))
+    return down * _SIDE, across * _SIDE
 
 
 @inlined
@@ -102,7 +98,7 @@ def _columns(span: Any, left: int) -> Any:
     return range(max(span[0], left), min(span[1], left + _SIDE))
 
 
-@specialised
+@partial(specialised, inline=True)
 def _read_upright(
     constant: str, permutes: bool, own: Upright, plane: Any, sums: Any, work: _Work
 ) -> None:
@@ -114,12 +110,21 @@ def _read_upright(
         work.places.x,
         work.places.low,
     )
-    blend(
-        constant, plane[own.piece], half, work.line, own.x, own.weight, own.first_row, own.end_row
-    )
+    blend(constant, plane[own.piece], half, work.line, own.x, own.first_row, own.end_row)
     if permutes and abs(own.spacing) < WIDEST_SPACING:
         row, count = own.row + first * own.spacing, own.end - own.first
-        resample(constant, work.line, half, sums[first:], ways, starts, row, own.spacing, count)
+        resample(
+            constant,
+            work.line,
+            half,
+            sums[first:],
+            ways,
+            starts,
+            row,
+            own.spacing,
+            own.weight,
+            count,
+        )
     else:
         read_line(own, work.line, 2 * half, sums)
 
@@ -133,12 +138,14 @@ def forward_kernel(variant: Variant, is_upright: bool) -> Kernel:
     def forward(
         tickets: Any, work: _Work, matrices: Any, spans: Any, table: Any, values: Any
     ) -> None:
-        matrices, spans, table = borrow(matrices), borrow(spans), borrow(table)
-        work, number, middle = _borrowed(work), take_ticket(tickets), (values.shape[2] - 1) / 2
-        tiles = _tiles_met(spans, values)
-        while number < len(tiles):
-            (top, left), number = tiles[number], take_ticket(tickets)
-            clear(work.tile.ravel())
+        middle = (values.shape[2] - 1) / 2
+        while True:
+            top, left = _corner(values, take_ticket(tickets))
+            if top >= values.shape[1]:
+                break
+            if not _meets(spans, top, left):
+                continue
+            clear(work.tile.reshape(-1))
             for p, plane in enumerate(table):
                 for sheet in _sheets(spans, top):
                     for j in _columns(spans[p, sheet], left):
@@ -149,9 +156,9 @@ def forward_kernel(variant: Variant, is_upright: bool) -> Kernel:
                             _read_upright(constant, permutes, own, plane, sums, work)
                         else:
                             read(column, plane, terms, weighted, work.places, sums)
-            _exchange(work.tile, borrow(values), top, left, False)
+            _exchange(work.tile, values, top, left, False)
 
-    return compile_variant(forward, *variant, is_upright)
+    return compile_variant(forward, *variant, is_upright, allocates=False)
 
 
 @cache
@@ -162,13 +169,15 @@ def transposed_kernel(variant: Variant, is_upright: bool) -> Kernel:
     def back(
         tickets: Any, work: _Work, matrices: Any, spans: Any, table: Any, values: Any, bounds: Any
     ) -> None:
-        matrices, spans, table = borrow(matrices), borrow(spans), borrow(table)
-        work, run, middle = _borrowed(work), take_ticket(tickets), (values.shape[2] - 1) / 2
+        run, middle = take_ticket(tickets), (values.shape[2] - 1) / 2
         while run < len(bounds) - 1:
             first, end, run = bounds[run], bounds[run + 1], take_ticket(tickets)
-            clear(table[first:end].ravel())
-            for top, left in _tiles_met(spans[first:end], values):
-                _exchange(work.tile, borrow(values), top, left, True)
+            clear(table[first:end].reshape(-1))
+            for tile in range(-(-values.shape[1] // _SIDE) * -(-values.shape[2] // _SIDE)):
+                top, left = _corner(values, tile)
+                if not _meets(spans[first:end], top, left):
+                    continue
+                _exchange(work.tile, values, top, left, True)
                 for p in range(first, end):
                     for sheet in _sheets(spans, top):
                         for j in _columns(spans[p, sheet], left):
@@ -180,7 +189,7 @@ def transposed_kernel(variant: Variant, is_upright: bool) -> Kernel:
                             else:
                                 write(column, table[p], terms, weighted, work.places, points)
 
-    return compile_variant(back, *variant, is_upright)
+    return compile_variant(back, *variant, is_upright, allocates=False)
 
 
 @cache
@@ -191,11 +200,10 @@ def gradient_kernel(variant: Variant) -> Kernel:
     def by_matrix(
         tickets: Any, work: _Work, matrices: Any, spans: Any, table: Any, values: Any, sums: Any
     ) -> None:
-        matrices, spans, table = borrow(matrices), borrow(spans), borrow(table)
-        work, top, middle = _borrowed(work), take_ticket(tickets) * _SIDE, (values.shape[2] - 1) / 2
+        top, middle = take_ticket(tickets) * _SIDE, (values.shape[2] - 1) / 2
         while top < values.shape[1]:
             for left in range(0, values.shape[2], _SIDE):
-                _exchange(work.tile, borrow(values), top, left, True)
+                _exchange(work.tile, values, top, left, True)
                 for p, plane in enumerate(table):
                     for sheet in _sheets(spans, top):
                         for j in _columns(spans[p, sheet], left):
@@ -204,7 +212,7 @@ def gradient_kernel(variant: Variant) -> Kernel:
                             part = differentiate(
                                 column, plane, terms, weighted, work.places, points
                             )
-                            add_to_matrix(borrow(sums)[p, sheet], j - middle, part)
+                            add_to_matrix(sums[p, sheet], j - middle, part)
             top = take_ticket(tickets) * _SIDE
 
-    return compile_variant(by_matrix, *variant)
+    return compile_variant(by_matrix, *variant, allocates=False)

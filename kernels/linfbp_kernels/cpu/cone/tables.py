@@ -15,6 +15,7 @@ from ...cone.sweep import ROWS_BEFORE
 from ...pieces import CELLS_BEFORE, EXTRA_CELLS
 from ...views import Array
 from ..compilation import compile_variant, helper
+from ..emitting import prefetch
 from ..threads import borrow, take_ticket
 from ..tiles import clear
 
@@ -41,10 +42,13 @@ def add_scaled(target: Any, source: Any, factor: float) -> None:
 def _exchange(columns: Any, plane: Any, first: int, to_columns: bool) -> None:
     """Between (C, bins, table rows), from this bin on, and the plane's (C, rows, bins, 2)."""
     start, stop = max(first, 0), min(first + columns.shape[1], plane.shape[2])
+    last = uintp(plane.shape[1] - 1)
     for channel in range(uintp(len(plane))):
         for row in range(uintp(plane.shape[1])):
             place = place_of(row + uintp(ROWS_BEFORE), columns.shape[2])
             for n in range(start, stop):
+                if n == stop - 1 or plane.strides[2] > plane.itemsize:
+                    prefetch(plane[channel, min(row + uintp(4), last), n])
                 if to_columns:
                     columns[channel, uintp(n - first), place] = plane[channel, row, uintp(n), 0]
                 else:

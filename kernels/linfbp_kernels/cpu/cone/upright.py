@@ -17,27 +17,16 @@ WIDEST_SPACING = 1.85  # in rows: a register of points then fits a window, where
 
 
 def _blend(
-    variant: Variant,
-    terms: Pointer,
-    half: Any,
-    line: Pointer,
-    x: Any,
-    weight: Any,
-    first: Any,
-    end: Any,
+    variant: Variant, terms: Pointer, half: Any, line: Pointer, x: Any, first: Any, end: Any
 ) -> None:
     """Fill the line from `first` to `end` of both its halves."""
     builder, length = line.builder, line.builder.add(half, half)
-    at, scale, line_half = (
-        line.repeated(x, NARROW),
-        line.repeated(weight, NARROW),
-        builder.add(half, INDEX(2 * MARGIN)),
-    )
+    at, line_half = line.repeated(x, NARROW), builder.add(half, INDEX(2 * MARGIN))
     for row in steps(builder, end, NARROW, first):
         polynomial = [
             (terms.at(term, length) + row).load(NARROW, 2, half) for term in range(variant.terms)
         ]
-        (line + row + MARGIN).store(horner(polynomial[::-1], at) * scale, line_half)
+        (line + row + MARGIN).store(horner(polynomial[::-1], at), line_half)
 
 
 def _resample(
@@ -49,6 +38,7 @@ def _resample(
     starts: Pointer,
     row: Any,
     spacing: Any,
+    weight: Any,
     count: Any,
 ) -> None:
     """Add the line at row + k spacing to `count` registers of sums. All must be near the line."""
@@ -62,17 +52,18 @@ def _resample(
             step * float(NARROW), line.repeated(row, NARROW)
         )
         start = ((rows + lowest) * 0.5).floor()
-        (ways + block).store(start.fma(-2.0, rows))
+        # An index wraps round its window, and a whole window more keeps it positive.
+        (ways + block).store(start.fma(-2.0, rows) + 2.0 * NARROW)
         (starts + block).store((start + float(MARGIN)).truncated())
-    within = lanes * step
+    scale = line.repeated(weight, NARROW)
     for block in steps(builder, count, 1):
-        start, rows = (starts + block).offset(), (ways + block).broadcast(NARROW) + within
-        # A number this large is even, and its low bits hold half of what was added to it.
-        to_even, to_odd = rows + 2 * NO_FRACTION, (rows - 1.0) + 2 * NO_FRACTION
+        start, rows = (starts + block).offset(), lanes.fma(step, (ways + block).broadcast(NARROW))
+        # The low bits of these sums hold half of the row: rounded, and rounded down.
+        to_even, to_odd = rows + 2 * NO_FRACTION, rows.fma(0.5, 2.0**23 - 0.5)
         low = to_even.low_bits().map(partial(permute, line + start, NARROW))
         high = to_odd.low_bits().map(partial(permute, odd + start, NARROW))
         share, total = abs(rows - (to_even - 2 * NO_FRACTION)), sums.at(block, NARROW)
-        total.store((high - low).fma(share, low + total.load(NARROW)))
+        total.store((high - low).fma(share, low).fma(scale, total.load(NARROW)))
 
 
 blend, resample = emitted(_blend), emitted(_resample)
