@@ -12,7 +12,7 @@ ALL_ROWS = slice(None)
 
 def by_rows(compute: Callable[[slice], Tensor], like: Tensor) -> Tensor:
     """compute(all rows), a few at a time. Rows are the third axis from the end, as in `like`."""
-    count, most_values = like.shape[-3], 1 << 20 if like.is_cpu else 1 << 22
+    count, most_values = like.shape[-3], 1 << 19 if like.is_cpu else 1 << 22
     if torch.compiler.is_compiling() or like.numel() <= most_values:
         return compute(ALL_ROWS)
     first, *others = runs(count, most_values * count // like.numel())

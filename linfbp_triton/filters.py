@@ -29,12 +29,14 @@ WINDOWS: dict[str, Callable[[Floats], Any]] = {
 }
 
 
-def _padded_length(n_bins: int) -> int:
+def _padded_length(geom: Geometry) -> int:
     """The shortest quick FFT length at which the convolution does not wrap round."""
     power = 2
-    while power < 2 * n_bins:
+    while power < 2 * geom.n_bins:
         power *= 2
-    return power // 4 * 3 if power // 4 * 3 >= 2 * n_bins else power
+    # In 32nds. Exported programs hold the length, so a 2-D scan must keep its choices.
+    shares = (18, 20, 24, 25, 27, 30) if is_cone(geom) and power >= 64 else (24,) * (power >= 4)
+    return min([power] + [power * n // 32 for n in shares if power * n // 32 >= 2 * geom.n_bins])
 
 
 @Constant
@@ -46,7 +48,7 @@ def filter_weights(geom: Geometry, _: None) -> Floats:
 def filter_response(geom: Geometry, window: str) -> Floats:
     parts = describe(geom)
     # The band-limited ramp's spatial kernel. Sampling |f| itself would shift the image's mean.
-    length = _padded_length(geom.n_bins)
+    length = _padded_length(geom)
     lag = np.minimum(np.arange(length), length - np.arange(length))
     kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
     kernel[0] = 0.25
@@ -92,7 +94,8 @@ def check_filter(filter: str | Tensor) -> None:
 def convolve(rows: Tensor, response: Tensor, length: int) -> Tensor:
     if rows.numel() == 0:  # the FFT libraries refuse an empty batch
         return rows * response[0]
-    spectrum = torch.view_as_real(torch.fft.rfft(rows, length)) * response[:, None]
+    gains = torch.stack([response, response], -1)  # a broadcast over two values is slow
+    spectrum = torch.view_as_real(torch.fft.rfft(rows, length)) * gains
     result: Tensor = torch.fft.irfft(torch.view_as_complex(spectrum), length)
     return result[..., : rows.shape[-1]]
 
@@ -113,10 +116,10 @@ def filter_in_full_precision(
                 gains, len(response), mode="linear", align_corners=True
             )[0, 0]
         )
-    weighted = rows * filter_weights(geom, rows)
+    weights = filter_weights(geom, rows)
     if is_cone(geom):
-        weighted = weighted * _cosine_of_elevation(geom, rows, part)
-    return convolve(weighted, response, _padded_length(geom.n_bins))
+        weights = weights * _cosine_of_elevation(geom, rows, part)
+    return convolve(rows * weights, response, _padded_length(geom))
 
 
 def filter_sinogram(sinogram: Tensor, geom: Geometry, filter: str | Tensor = "ramp") -> Tensor:

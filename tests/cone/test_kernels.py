@@ -85,7 +85,7 @@ def test_any_cone_on_the_cpu(geom):
 
 
 def test_slabs_chunks_and_threads_change_nothing(monkeypatch):
-    monkeypatch.setattr(cpu_cone, "_TABLE_BYTES", 1 << 16)
+    monkeypatch.setattr(cpu_cone, "_MOST_BYTES", 1 << 16)
     monkeypatch.setattr(cpu_cone, "_UPDATES_PER_THREAD", 1)
     monkeypatch.setattr(cone_operators, "_MOST_MATRICES", 600)
     geom = small(image_shape=(270, 3, 18), slice_thickness=0.4, n_rows=290, row_height=0.7)

@@ -12,8 +12,8 @@ from .plans import ORDERS, ray_passes, voxel_sweep
 from .scan import COLUMN, ROW, SLICE, ConeScan
 from .sweep import Sweep, Sweeper, runs
 
-_MOST_MATRICES = 1 << 17
-_MOST_RAYS = 1 << 22  # whose steps and sums are held at once
+_MOST_MATRICES = 1 << 16
+_MOST_RAYS = 5 << 19  # whose steps and sums are held at once; upright ones have fewer numbers
 
 
 def _parts(items: Tensor, scan: ConeScan, most: int) -> Iterator[tuple[int, slice, Tensor]]:
@@ -24,7 +24,9 @@ def _parts(items: Tensor, scan: ConeScan, most: int) -> Iterator[tuple[int, slic
 
 
 def _ray_parts(items: Tensor, scan: ConeScan) -> Iterator[tuple[int, slice, Tensor]]:
-    return _parts(items, scan, _MOST_RAYS // (scan.n_rows * scan.n_bins))
+    return _parts(
+        items, scan, _MOST_RAYS * (2 if scan.upright else 1) // (scan.n_rows * scan.n_bins)
+    )
 
 
 def _voxel_parts(

@@ -16,11 +16,13 @@ ORDERS = {ROW: (SLICE, ROW, COLUMN), COLUMN: (SLICE, COLUMN, ROW), SLICE: (ROW, 
 AHEAD = 1.0001
 
 
-def _choice(axis: int, direction: tuple[Tensor, ...]) -> Tensor:
-    """Whether rays run most nearly along this axis."""
-    k, i, j = (part.abs() for part in direction)
-    steep, by_columns = k > AHEAD * torch.maximum(i, j), j > AHEAD * i
-    return steep if axis == SLICE else ~steep & (by_columns if axis == COLUMN else ~by_columns)
+def _choices(i: Tensor, j: Tensor, k: Tensor | None) -> dict[int, Tensor]:
+    """For each axis, whether these rays run most nearly along it. With no k, none is steep."""
+    by_columns = j.abs() > AHEAD * i.abs()
+    if k is None:
+        return {ROW: ~by_columns, COLUMN: by_columns}
+    steep = k.abs() > AHEAD * torch.maximum(i.abs(), j.abs())
+    return {ROW: ~steep & ~by_columns, COLUMN: ~steep & by_columns, SLICE: steep}
 
 
 def voxel_sweep(
@@ -33,7 +35,8 @@ def voxel_sweep(
     parts = torch.broadcast_tensors(matrix[..., layers], matrix[..., columns], middles)
     matrices = for_table(torch.stack(parts, -1), scan.n_rows, scan.n_bins, pieces)
     spans = views.new_zeros(len(views), 1, 2, dtype=torch.int32)
-    chosen = 1 if axis is None else _choice(axis, matrix[..., ALONG, :3].unbind(-1))
+    k, i, j = matrix[..., ALONG, :3].unbind(-1)
+    chosen = 1 if axis is None else _choices(i, j, k)[axis]
     spans[..., 1] = shape[columns] * chosen
     upright = scan.upright and layers == SLICE
     return Sweep(matrices, spans.expand(-1, shape[sheets], -1), weights, pieces, True, upright)
@@ -58,17 +61,16 @@ def _directions(scan: ConeScan, to_rays: Tensor, rows: Tensor) -> tuple[Tensor, 
     return tuple(parts)
 
 
-def ray_axes(scan: ConeScan) -> tuple[int, ...]:
-    """Those that rays may step along. Only very thin slices make them cross every slice."""
+def _may_be_steep(scan: ConeScan) -> bool:
+    """Whether a ray may cross every slice, as with very thin ones."""
 
-    def may_be_steep() -> bool:
+    def check() -> bool:
         to_rays = inverse(as_matrices(torch.from_numpy(scan.views))[..., :3])
         ends = to_rays.new_tensor([-0.5, 0.0, 0.5]) * scan.n_rows
         k, i, j = (part.abs() for part in _directions(scan, to_rays, ends))
         return bool(2 * k.max() > torch.maximum(i, j).min())
 
-    steep = scan.moved is not None or scan.cached("steep", may_be_steep)
-    return (ROW, COLUMN, SLICE)[: 2 + steep]
+    return scan.moved is not None or scan.cached("steep", check)
 
 
 def _spans(chosen: Tensor) -> Tensor:
@@ -86,9 +88,9 @@ def ray_passes(scan: ConeScan, views: Tensor, like: Tensor) -> Iterator[Pass]:
     direction = k, i, j = _directions(scan, to_rays, centred(scan.n_rows, like))
     flat = (i * i + j * j) * scan.pixel_size**2
     lengths = torch.addcmul(flat, k, k, value=scan.slice_thickness**2).sqrt()
-    for axis in ray_axes(scan):
+    for axis, chosen in _choices(i, j, k if _may_be_steep(scan) else None).items():
         rows, _, bins = order = ORDERS[axis]
-        chosen, along = _choice(axis, direction), to_rays[:, axis]
+        along = to_rays[:, axis]
         way = centred(shape[axis], views)[:, None, None] - source[:, axis]
         up, across = (source[:, side] * along + way * to_rays[:, side] for side in (rows, bins))
         matrices = torch.stack([up, across, along.expand_as(up)], -2)

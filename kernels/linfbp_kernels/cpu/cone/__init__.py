@@ -13,12 +13,13 @@ from ...cone.sweep import EXTRA_ROWS, ROWS_BEFORE, Sweep, runs
 from ...pieces import EXTRA_CELLS
 from ...views import FLAT, PARALLEL, Array
 from ..processor import NARROW, aligned_empty, permuted_width
-from ..threads import run_kernel, run_on_threads
+from ..threads import run_on_threads
 from ..variant import Variant
 from . import sweeps, tables
 
 GATHERS = False
-_MOST_PLANES, _TABLE_BYTES = 32, 128 << 20  # each chunk costs a pass over the points
+# Each chunk costs a pass over the points, so a table grows to the greater size for these planes.
+_USUAL_BYTES, _MOST_BYTES, _LEAST_PLANES = 36 << 20, 128 << 20, 32
 _UPDATES_PER_THREAD = 1 << 18
 
 
@@ -59,9 +60,8 @@ def _chunks(sweep: Sweep, coeffs: Array, values: Array) -> Iterator[_Chunk]:
             continue
         half = -(-(rows.stop - rows.start + EXTRA_ROWS) // (2 * NARROW)) * NARROW
         shape = (n_bins + EXTRA_CELLS) * pieces.count, pieces.terms, 2 * half
-        chunks = runs(
-            n_planes, min(_MOST_PLANES, _TABLE_BYTES // (math.prod(shape) * values.itemsize))
-        )
+        size = math.prod(shape) * values.itemsize
+        chunks = runs(n_planes, min(max(_USUAL_BYTES, _LEAST_PLANES * size), _MOST_BYTES) // size)
         memory = aligned_empty((-(-n_planes // len(chunks)), *shape), values.dtype.name)
         for planes in chunks:
             matrices = sweep.matrices[planes].numpy().copy()
@@ -88,7 +88,8 @@ def _convert(
 ) -> None:
     matrix, weights = sweep.pieces.matrix.astype(coeffs.dtype), sweep.plane_weights[chunk.planes]
     part = tables.strided(coeffs[:, chunk.rows, chunk.planes])
-    run_kernel(threads, kernel, part, weights.numpy(), matrix, chunk.table)
+    tickets, arrays = np.zeros(1, np.intp), (part, weights.numpy(), matrix, chunk.table)
+    run_on_threads(threads, lambda: kernel(tickets, tables.new_columns(part, chunk.table), *arrays))
 
 
 def _run(kernel: sweeps.Kernel, chunk: _Chunk, values: Array, threads: int, *more: Array) -> None:

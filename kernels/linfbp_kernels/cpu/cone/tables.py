@@ -14,12 +14,13 @@ from numba import uintp
 from ...cone.sweep import ROWS_BEFORE
 from ...pieces import CELLS_BEFORE, EXTRA_CELLS
 from ...views import Array
-from ..compilation import compile_variant, helper
+from ..compilation import compile_variant, helper, inlined
 from ..emitting import prefetch
-from ..threads import borrow, take_ticket
+from ..threads import take_ticket
 from ..tiles import clear
 
 _CELLS = 15  # at once, whose bins are a cache line
+_SPARE = 8  # rows, so that the columns do not compete for the cache's sets
 
 
 def strided(array: Array) -> Array:
@@ -32,7 +33,7 @@ def place_of(row: Any, length: Any) -> Any:
     return (uintp(row) >> uintp(1)) + (uintp(row) & uintp(1)) * (uintp(length) >> uintp(1))
 
 
-@helper
+@inlined
 def add_scaled(target: Any, source: Any, factor: float) -> None:
     for n in range(uintp(len(target))):
         target[n] += factor * source[n]
@@ -42,46 +43,55 @@ def add_scaled(target: Any, source: Any, factor: float) -> None:
 def _exchange(columns: Any, plane: Any, first: int, to_columns: bool) -> None:
     """Between (C, bins, table rows), from this bin on, and the plane's (C, rows, bins, 2)."""
     start, stop = max(first, 0), min(first + columns.shape[1], plane.shape[2])
-    last = uintp(plane.shape[1] - 1)
+    last, bins_a_line = uintp(plane.shape[1] - 1), max(64 // max(plane.strides[2], 1), 1)
     for channel in range(uintp(len(plane))):
         for row in range(uintp(plane.shape[1])):
             place = place_of(row + uintp(ROWS_BEFORE), columns.shape[2])
+            for n in range(stop - 1, start - 1, -bins_a_line):
+                prefetch(plane[channel, min(row + uintp(4), last), n])
             for n in range(start, stop):
-                if n == stop - 1 or plane.strides[2] > plane.itemsize:
-                    prefetch(plane[channel, min(row + uintp(4), last), n])
                 if to_columns:
                     columns[channel, uintp(n - first), place] = plane[channel, row, uintp(n), 0]
                 else:
                     plane[channel, row, uintp(n), 0] += columns[channel, uintp(n - first), place]
 
 
+def new_columns(coeffs: Array, table: Array) -> Array:
+    return np.empty((len(coeffs), _CELLS + 1, table.shape[3] + _SPARE), table.dtype)
+
+
 def _kernel(dtype: str, to_table: bool) -> Callable[..., None]:
-    def convert(tickets: Any, coeffs: Any, weights: Any, matrix: Any, table: Any) -> None:
-        coeffs, table, n_cells = borrow(coeffs), borrow(table), coeffs.shape[3] + EXTRA_CELLS
-        memory = np.zeros((len(coeffs), _CELLS + 1, table.shape[3] + 8), table.dtype)
+    def convert(
+        tickets: Any, columns: Any, coeffs: Any, weights: Any, matrix: Any, table: Any
+    ) -> None:
+        n_cells = coeffs.shape[3] + EXTRA_CELLS
         count, plane = matrix.shape[2], take_ticket(tickets)
         while plane < len(table):
             for first in range(0, n_cells, _CELLS):
-                cells, columns = min(_CELLS, n_cells - first), borrow(memory)
+                cells = min(_CELLS, n_cells - first)
                 clear(columns.reshape(-1))
                 if to_table:
-                    _exchange(columns[..., :-8], coeffs[:, :, plane], first - CELLS_BEFORE, True)
+                    _exchange(
+                        columns[..., :-_SPARE], coeffs[:, :, plane], first - CELLS_BEFORE, True
+                    )
                 for cell, piece, term in np.ndindex(cells, count, matrix.shape[3]):
                     row = table[plane, (first + cell) * count + piece, term]
                     if to_table:
                         clear(row)
                     for side, channel in np.ndindex(2, len(coeffs)):
                         factor = matrix[side, channel, piece, term] * weights[plane]
-                        column = columns[channel, cell + side, :-8]
+                        column = columns[channel, cell + side, :-_SPARE]
                         if factor != 0 and to_table:
                             add_scaled(row, column, factor)
                         elif factor != 0:
                             add_scaled(column, row, factor)
                 if not to_table:
-                    _exchange(columns[..., :-8], coeffs[:, :, plane], first - CELLS_BEFORE, False)
+                    _exchange(
+                        columns[..., :-_SPARE], coeffs[:, :, plane], first - CELLS_BEFORE, False
+                    )
             plane = take_ticket(tickets)
 
-    return compile_variant(convert, dtype, to_table)
+    return compile_variant(convert, dtype, to_table, allocates=False)
 
 
 @cache

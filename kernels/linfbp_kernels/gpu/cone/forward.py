@@ -13,7 +13,7 @@ from ..launch import COLUMN_BLOCKS, kernel, launch
 from ..positions import centred, clamp, count_tiles, pixel_tile, split
 from .positions import load_matrix, locate
 
-_LAYERS = constexpr(8)
+_TERMS_A_THREAD = 32  # its layers times their terms, which bounds the registers and the code
 
 
 @triton.jit
@@ -55,14 +55,15 @@ def _add_planes(
     TERMS: constexpr,
     WEIGHTED: constexpr,
     UPRIGHT: constexpr,
+    LAYERS: constexpr,
     BLOCK: constexpr,
 ) -> None:
     """It adds to `source`."""
     slab, sheet, column = pixel_tile(n_sheets, n_columns, BLOCK)
     b, own = centred(column, n_columns, table), tl.minimum(sheet, n_sheets - 1)
-    first = centred(slab * _LAYERS, n_layers, table)
+    first = centred(slab * LAYERS, n_layers, table)
     totals: tl.tuple = ()
-    for _ in tl.static_range(_LAYERS):
+    for _ in tl.static_range(LAYERS):
         totals += (tl.zeros((BLOCK, 1), b.dtype),)
     if not WEIGHTED:  # the spans are then the same in all planes, and often empty
         wanted = (column >= tl.load(spans + 2 * own)) & (column < tl.load(spans + 2 * own + 1))
@@ -70,7 +71,7 @@ def _add_planes(
     for _ in range(n_planes):
         matrix = load_matrix(matrices, own)
         updated: tl.tuple = ()
-        for k in tl.static_range(_LAYERS):
+        for k in tl.static_range(LAYERS):
             place = locate(matrix, first + k, b, UPRIGHT)
             value = _read(table, place, rows, length, TERMS, False)[0]
             weight = place.reciprocal * place.reciprocal if WEIGHTED else 1.0
@@ -79,8 +80,8 @@ def _add_planes(
         table += rows * TERMS * length
         matrices += 12 * n_sheets
     target = source + sheet.to(tl.int64) * sheet_stride + column.to(tl.int64) * column_stride
-    for k in tl.static_range(_LAYERS):
-        layer = slab * _LAYERS + k
+    for k in tl.static_range(LAYERS):
+        layer = slab * LAYERS + k
         inside = (sheet < n_sheets) & (column < n_columns) & (layer < n_layers)
         there = target + layer * layer_stride
         tl.store(there, tl.load(there, inside) + totals[k], inside)
@@ -140,16 +141,18 @@ def _cone_gradient(
 
 def add_planes(sweep: Sweep, table: Tensor, values: Tensor) -> None:
     (planes, rows, terms, length), (layers, sheets, columns) = table.shape, values.shape
+    depth = max(_TERMS_A_THREAD // max(terms, 2) // (1 if sweep.upright else 2), 1)
     launch(
         _add_planes,
         COLUMN_BLOCKS,
-        lambda block: triton.cdiv(layers, _LAYERS.value) * count_tiles((sheets, columns), block),
+        lambda block: triton.cdiv(layers, depth) * count_tiles((sheets, columns), block),
         0,
         *(table, sweep.matrices, sweep.spans, values),
         *(planes, rows, length, *values.shape, *values.stride()),
         TERMS=terms,
         WEIGHTED=sweep.weighted,
         UPRIGHT=sweep.upright,
+        LAYERS=depth,
     )
 
 
