@@ -19,11 +19,14 @@ def check_disk(what: str, n_bytes: int, path: Path) -> None:
         raise OSError(f"{what} takes {_size(n_bytes)}, but {folder} has {_size(free)} free")
 
 
+def free_memory() -> int:
+    psutil = require("psutil", "io")
+    return int(psutil.virtual_memory().available + psutil.swap_memory().free)
+
+
 def check_memory(what: str, n_bytes: int, copies: int = 1) -> None:
     """`copies` is how many times its own size the work needs."""
-    psutil = require("psutil", "io")
-    free = psutil.virtual_memory().available + psutil.swap_memory().free
-    if copies * n_bytes > free:
+    if copies * n_bytes > (free := free_memory()):
         work = f", and {_size(copies * n_bytes)} to work on" * (copies > 1)
         raise MemoryError(
             f"{what} takes {_size(n_bytes)}{work}, but {_size(free)} of memory is free"

@@ -19,6 +19,7 @@ from linfbp_triton.ops.library import call_gradient_op
 from linfbp_triton.ops.operators import BACKPROJECT, PROJECT, Options
 
 from ..tables import markdown
+from .cone import UPRIGHT
 from .offline import (
     ATOMICS,
     FLOAT64,
@@ -37,6 +38,8 @@ GEOMETRIES = (
     dataclasses.replace(UNEVEN, detector="arc"),
     lf.ParallelBeam(image_shape=(512, 512), pixel_size=1, angles=290, n_bins=736, bin_width=1),
 )
+CONE = dataclasses.replace(UPRIGHT[:2], image_shape=8, n_rows=8, n_bins=8)
+CONES = CONE, dataclasses.replace(CONE, detector_roll=0.1)
 CUSTOM = lf.CustomBasis(lambda tau: [1, tau, tau.abs() ** 3])
 BASES = (lf.LinearBasis(0), lf.LinearBasis(2), lf.FourierBasis(1), CUSTOM)
 # An instruction that a kernel's inner loop issues a known number of times at each step, from which
@@ -47,6 +50,7 @@ _STEP_MARKS = {
     "project": (r"LDG|(global|buffer)_load", 2),
     "project_adjoint": (r"FSETP|v_cmp_\w+_f32", 1),
 }
+OPERATORS = (*_STEP_MARKS, "backproject_gradient", "project_gradient")
 
 
 def _gradient_call(
@@ -125,6 +129,8 @@ def variant_rows(target: str, share: int, part: int) -> Iterator[dict[str, objec
         ("backproject_gradient", "project_gradient"), settings, BASES[1:2], (True,)
     )
     chosen += list(gradients)[part % share :: min(share, 13)]
+    cones = list(itertools.product(CONES, (1,), (torch.float32, torch.float64)))
+    chosen += list(itertools.product(OPERATORS, cones, BASES[:3], (True,)))[part % share :: share]
     seen = set()
     for name, (geom, batch, dtype), basis, ensemble in chosen:
         for launch in compile_launches(

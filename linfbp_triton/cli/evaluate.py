@@ -26,6 +26,10 @@ def _as_text(cell: str) -> str:
     return f"'{cell}" if cell.lstrip(" ").startswith(tuple("=+-@\t\r\n")) else cell
 
 
+def _middle_slice(image: Tensor) -> Tensor:
+    return image[len(image) // 2] if image.ndim == 3 else image
+
+
 def evaluate(
     data: Annotated[Path, Argument(help="A data set from 'linfbp simulate', of unseen patients.")],
     output: Annotated[Path, Argument(help="A .csv table of every slice. A PNG goes beside it.")],
@@ -55,11 +59,15 @@ def evaluate(
             results = {
                 name: method(dataset.sinograms[index].to(place)) for name, method in methods.items()
             }
+        # A volume is scored as one tall image, so that slices of air count for little.
         scores[index] = torch.tensor(
-            [[score(x, truth) for score in _METRICS.values()] for x in results.values()]
+            [
+                [score(x.flatten(0, -2), truth.flatten(0, -2)) for score in _METRICS.values()]
+                for x in results.values()
+            ]
         )
         if index == middle:
-            shown = results
+            shown = {name: _middle_slice(x) for name, x in results.items()}
 
     with (
         atomic_path(output) as partial_path,
@@ -74,7 +82,7 @@ def evaluate(
                 [index, _as_text(patient), _as_text(name), *row]
                 for name, row in zip(methods, rows, strict=True)
             )
-    save_comparison(dataset.images[middle], shown, picture)
+    save_comparison(_middle_slice(dataset.images[middle]), shown, picture)
 
     width = max(map(len, methods))
     print(" " * width + "".join(f"{name.upper():>19}" for name in _METRICS))

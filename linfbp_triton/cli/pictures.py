@@ -26,6 +26,20 @@ def save_preview(image: NDArray[Any], path: Path) -> None:
         )
 
 
+def side_by_side(planes: list[NDArray[Any]], stretch: float) -> NDArray[Any]:
+    """A volume's three planes. The last two get z upwards, and pixels `stretch` times as high."""
+    axial, *upright = planes
+    height = min(max(round(len(upright[0]) * stretch), 1), _MOST_PREVIEW_SIDE)
+    rows = ((np.arange(height) + 0.5) * len(upright[0]) / height).astype(int)[::-1]
+    panels, dark = [axial, *(plane[rows] for plane in upright)], np.percentile(axial, 0.5)
+    gaps = [max(height, len(axial)) - len(panel) for panel in panels]
+    padded = [
+        np.pad(panel, ((gap // 2, gap - gap // 2), (2, 2)), constant_values=dark)
+        for panel, gap in zip(panels, gaps, strict=True)
+    ]
+    return np.hstack(padded)
+
+
 def save_comparison(truth: Tensor, results: Mapping[str, Tensor], path: Path) -> None:
     """The truth and each result in one window, over each result's error."""
     columns = 1 + len(results)

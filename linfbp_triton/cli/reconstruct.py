@@ -2,26 +2,27 @@
 
 import math
 import warnings
-from collections.abc import Callable, Iterator
+from collections.abc import Callable
 from contextlib import ExitStack
 from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated, Any, NamedTuple
 
 import torch
+from numpy.typing import NDArray
 from torch import Tensor
 from typer import Argument, Option
 
 from .._atomic import atomic_path
-from .._distributed import Group, local_device, process_group
+from .._distributed import local_device, process_group
 from .._room import check_memory
-from ..geometry.base import Geometry
-from ..io.sinograms import SinogramFile, open_sinograms
+from ..geometry.base import Geometry, is_cone
+from ..io.sinograms import open_sinograms
 from ..io.stacks import OUTPUT_SUFFIXES, ImageStack
 from ..io.text import read_degrees
 from ..reconstruction import fbp
 from ..rings import remove_stripes
-from ..widening import edge_and_peak
+from ..widening import edge_and_peak, wide_geometry
 from .options import (
     MODEL_HELP,
     Device,
@@ -31,12 +32,15 @@ from .options import (
     load_model,
     progress_bar,
 )
-from .pictures import save_preview
+from .parts import own_slices, read_parts
+from .pictures import save_preview, side_by_side
 from .scan_geometry import scan_geometry
 
-_VALUES_A_BATCH = 1 << 22  # of sinograms and images, which bounds the memory in use
-_MOST_SLICES_A_BATCH = 8
 _TRUNCATED_EDGE = 0.1  # of the peak
+
+
+def _cone(help: str) -> Any:
+    return Option(help=f"Cone beam. {help}")
 
 
 def _number_or_auto(flag: str, value: str | None) -> float | str | None:
@@ -48,30 +52,39 @@ def _number_or_auto(flag: str, value: str | None) -> float | str | None:
         raise ValueError(f"{flag} must be a number or auto, got {value!r}") from None
 
 
+class _Method(NamedTuple):
+    run: Callable[[Tensor, Geometry], Tensor]
+    copies: int  # of its sinograms, which it and their reader hold
+
+
 def _method(
     geom: Geometry, model: str | None, device: torch.device, truncated: bool, **options: Any
-) -> Callable[[Tensor], Tensor]:
+) -> _Method:
     """`options` are those of FBP, or None."""
     given = {name: value for name, value in options.items() if value is not None}
+    widened = wide_geometry(geom, truncated).n_bins / geom.n_bins
     if not model:
-        return partial(fbp, geom=geom, truncated=truncated, **given)
+        return _Method(partial(fbp, truncated=truncated, **given), 2 + math.ceil(2 * widened))
     if given:
         raise ValueError(
             "a model brings its own filter and interpolation, so leave those flags out"
         )
-    return partial(load_model(model, geom).to(device), truncated=truncated or None)
+    loaded = load_model(model, geom).to(device)
+
+    def run(sinograms: Tensor, part: Geometry) -> Tensor:
+        loaded.geom = part
+        image: Tensor = loaded(sinograms, truncated=truncated or None)
+        return image
+
+    channels = loaded.backprojection.subviews * loaded.backprojection.basis.n_functions
+    return _Method(run, 2 + math.ceil((1 + channels) * widened))
 
 
-def _own_batches(file: SinogramFile, geom: Geometry, group: Group) -> Iterator[tuple[int, Tensor]]:
-    """This process's share of the slices: each batch, after the index of its first."""
-    slices, views, bins = file.data.shape
-    own = range(*(slices * rank // group.size for rank in (group.rank, group.rank + 1)))
-    fitting = _VALUES_A_BATCH // (views * bins + math.prod(geom.image_shape))
-    size = max(1, min(fitting, _MOST_SLICES_A_BATCH))
-    with progress_bar(total=len(own), disable=group.rank > 0 or slices == 1) as bar:
-        for start, sinograms in zip(own[::size], file.batches(own, size), strict=True):
-            yield start, sinograms
-            bar.update(len(sinograms))
+def _preview(stack: ImageStack, geom: Geometry, count: int) -> NDArray[Any]:
+    if not is_cone(geom):
+        return stack.read(count // 2)
+    stretch = geom._arguments()["slice_thickness"] / geom.pixel_size
+    return side_by_side(stack.middle_planes(count), stretch)
 
 
 def _notice_truncation(edge: float, peak: float) -> None:
@@ -89,7 +102,7 @@ def reconstruct(
     ],
     output: Annotated[Path, Argument(help="A .npy or TIFF file. A PNG preview goes beside it.")],
     geometry: GeometryFile = None,
-    beam: Annotated[str | None, Option(help="fan or parallel.")] = None,
+    beam: Annotated[str | None, Option(help="fan, parallel or cone.")] = None,
     views: Annotated[
         int | None, Option(help="The number of views; by default spread evenly.")
     ] = None,
@@ -108,6 +121,16 @@ def reconstruct(
     image_shape: Annotated[tuple[int, int] | None, Option(help="Rows and columns.")] = None,
     pixel_size: float | None = None,
     image_center: Annotated[tuple[float, float] | None, Option(help="x and y.")] = None,
+    row_height: Annotated[float | None, _cone("By default, the bins' width.")] = None,
+    row_offset: Annotated[float | None, _cone("The height of the detector's centre.")] = None,
+    detector_roll: Annotated[float | None, _cone("In radians.")] = None,
+    roll_degrees: Annotated[float | None, _cone("The detector's roll in degrees.")] = None,
+    slices: Annotated[int | None, _cone("By default, all that are seen at the axis.")] = None,
+    slice_thickness: Annotated[float | None, _cone("By default, the pixels' size.")] = None,
+    center_z: Annotated[float | None, _cone("The height of the volume's middle.")] = None,
+    horizontal_axis: Annotated[
+        bool, Option("--horizontal-axis", help="The rotation axis runs along the images' rows.")
+    ] = False,
     dataset: Annotated[
         str | None, Option(help="The array to read, if the file has several.")
     ] = None,
@@ -149,11 +172,18 @@ def reconstruct(
         "image_shape": image_shape,
         "pixel_size": pixel_size,
         "image_center": image_center,
+        "row_height": row_height,
+        "row_offset": row_offset,
+        "detector_roll": detector_roll,
+        "roll_degrees": roll_degrees,
+        "slices": slices,
+        "slice_thickness": slice_thickness,
+        "center_z": center_z,
     }
     given = {key: value for key, value in flags.items() if value is not None}
     place, air_level = local_device(device), _number_or_auto("--air", air)
     with (
-        open_sinograms(sinogram, dataset, axes, flats, darks, air_level) as file,
+        open_sinograms(sinogram, dataset, axes, flats, darks, air_level, horizontal_axis) as file,
         process_group(place) as group,
         ExitStack() as files,
         torch.no_grad(),
@@ -162,20 +192,33 @@ def reconstruct(
             print(f"Found the air level at {file.flats:.6g}")
         geom = scan_geometry(file, geometry, given, announce=group.rank == 0)
         method = _method(geom, model, place, truncated, filter=filter, interpolation=interpolation)
-        shape = file.data.shape[: "s" in file.data.axes] + geom.image_shape
-        check_memory(f"one image of {geom.image_shape}", 4 * math.prod(geom.image_shape), copies=3)
+        shape = (
+            geom.image_shape
+            if is_cone(geom)
+            else file.data.shape[: "s" in file.data.axes] + geom.image_shape
+        )
+        check_memory(f"one image of {shape[-2:]}", 4 * math.prod(shape[-2:]), copies=3)
         stack = group.from_first(
             lambda: ImageStack.create(files.enter_context(atomic_path(output)), shape)
         )
-        highest = torch.zeros(2)
-        for start, sinograms in _own_batches(file, geom, group):
+        highest, count = torch.zeros(2), math.prod(shape[:-2])
+
+        def prepare(sinograms: Tensor) -> Tensor:
             sinograms = remove_stripes(sinograms) if rings else sinograms
-            highest = torch.maximum(highest, edge_and_peak(sinograms, geom))
-            stack.write(start, method(sinograms.to(place)).cpu().numpy())
+            torch.maximum(highest, edge_and_peak(sinograms, geom), out=highest)
+            return sinograms
+
+        own = own_slices(count, group)
+        with progress_bar(total=len(own), disable=group.rank > 0 or count == 1) as bar:
+            for part in read_parts(file, geom, own, prepare, method.copies, group.size):
+                stack.write(
+                    part.slices.start, method.run(part.sinograms.to(place), part.geom).cpu().numpy()
+                )
+                bar.update(len(part.slices))
         if not (truncated or file.looks_unconverted):
             _notice_truncation(*highest.tolist())
         group.wait()
         if group.rank == 0:
-            save_preview(stack.read(file.data.shape[0] // 2), preview)
+            save_preview(_preview(stack, geom, count), preview)
     if group.rank == 0:
         print(f"Wrote {output}, {' x '.join(map(str, shape))}, and {preview}")

@@ -1,20 +1,33 @@
 """A scan's geometry: from the flags, over a geometry file, over what the scan's own file says."""
 
 import warnings
+from dataclasses import replace
 from pathlib import Path
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
-from ..axis import find_axis
+from ..axis import find_axis, rows_near_orbit
 from ..geometry.base import Geometry, describe
-from ..io.geometry import ANGLE_KEYS, OFFSET_KEYS, Settings, build_geometry, read_settings
+from ..geometry.beams import ConeBeam, with_rows
+from ..geometry.slabs import resampling_margin
+from ..io.geometry import (
+    ANGLE_KEYS,
+    OFFSET_KEYS,
+    ROLL_KEYS,
+    Settings,
+    build_geometry,
+    is_cone_beam,
+    read_settings,
+)
 from ..io.sinograms import SinogramFile, default_angles
 
 
 def _override(settings: dict[str, Any], newer: dict[str, Any], views: int) -> dict[str, Any]:
     """Newer settings also displace the other ways of saying the same thing."""
-    displaced = [key for keys in (ANGLE_KEYS, OFFSET_KEYS) if newer.keys() & keys for key in keys]
+    displaced = [
+        key for keys in (ANGLE_KEYS, OFFSET_KEYS, ROLL_KEYS) if newer.keys() & keys for key in keys
+    ]
     merged = {key: value for key, value in settings.items() if key not in displaced} | newer
     if "degree_range" in newer and settings.keys() & ANGLE_KEYS:
         older = settings.get("angles", settings.get("degrees", views))
@@ -55,8 +68,15 @@ def _settings(file: SinogramFile, path: Path | None, flags: Settings) -> Setting
 
 def _check_fit(geom: Geometry, file: SinogramFile, listed: bool) -> None:
     (slices, views, bins), axes = file.data.shape, file.data.axes
-    if geom.sinogram_shape == (views, bins):
+    if geom.sinogram_shape in ((views, bins), (slices, views, bins)):
         return
+    if geom.sinogram_shape[1:] == (views, bins) or geom.sinogram_shape == (bins, views, slices):
+        raise ValueError(
+            f"the geometry has {geom.sinogram_shape[0]} rows of {geom.n_bins} bins, but "
+            f"{file.data.array.path} has {slices} of {bins}"
+            + "; see --horizontal-axis"
+            * (bins != geom.n_bins)
+        )
     hint = ""
     if listed:
         hint = "; the list of angles must have one for each view, and none for flats or darks"
@@ -71,8 +91,18 @@ def _check_fit(geom: Geometry, file: SinogramFile, listed: bool) -> None:
 
 
 def _with_found_axis(geom: Geometry, file: SinogramFile, announce: bool) -> Geometry:
-    sample = file.sampled_slices
-    geom = find_axis(next(file.batches(sample, len(sample))), geom)
+    if isinstance(geom, ConeBeam):
+        near, margin = rows_near_orbit(geom), resampling_margin(geom)
+        rows = range(max(near.start - margin, 0), min(near.stop + margin, geom.n_rows))
+        strip = cast(ConeBeam, with_rows(geom, rows))
+        found = find_axis(next(file.batches(rows, len(rows))), strip)
+        geom = replace(
+            geom,
+            detector_offset=found.detector_offset - strip.detector_offset + geom.detector_offset,
+        )
+    else:
+        sample = file.sampled_slices
+        geom = find_axis(next(file.batches(sample, len(sample))), geom)
     if announce:
         axis = describe(geom).frames.axis_positions(geom.n_bins)[0]
         print(f"Found the rotation axis at bin {axis:.2f}")
@@ -88,7 +118,10 @@ def scan_geometry(
         del settings["axis_bin"]
     elif unknown_axis:
         raise ValueError("give axis_bin or detector_offset, not both")
-    geom = build_geometry({"n_bins": file.data.shape[2]} | settings)
+    if unknown_axis and settings["type"] == "vectors":
+        raise ValueError("a geometry of type 'vectors' has no one axis to find")
+    rows = {"n_rows": file.data.shape[0]} if is_cone_beam(settings) else {}
+    geom = build_geometry({"n_bins": file.data.shape[2]} | rows | settings)
     if flags.get("angles") not in (None, geom.n_views):
         raise ValueError(
             f"--views is {flags['angles']}, but the geometry has {geom.n_views} angles"

@@ -3,6 +3,7 @@
 import difflib
 import inspect
 import json
+import math
 import sys
 from collections.abc import Mapping
 from pathlib import Path
@@ -26,6 +27,8 @@ Settings = dict[str, Any]
 
 ANGLE_KEYS = ("angles", "degrees", "degree_range")
 OFFSET_KEYS = ("detector_offset", "axis_bin")
+ROLL_KEYS = ("detector_roll", "roll_degrees")
+_DEPTH_KEYS = ("slices", "center_z")
 
 
 def _arguments(kind: str) -> Mapping[str, inspect.Parameter]:
@@ -42,7 +45,9 @@ def read_settings(path: Path) -> Settings:
     if version is not None:
         check_version(path, version)
     keys = sorted(
-        {"version", "type", *ANGLE_KEYS, *OFFSET_KEYS}.union(*map(_arguments, Geometry._TYPES))
+        {"version", "type", *ANGLE_KEYS, *OFFSET_KEYS, *ROLL_KEYS, *_DEPTH_KEYS}.union(
+            *map(_arguments, Geometry._TYPES)
+        )
     )
     for key in settings:
         if key not in keys:
@@ -72,7 +77,9 @@ def _fill_defaults(settings: Settings, kind: str) -> None:
         settings.setdefault("bin_width", 1.0)
     if "n_bins" in settings:
         settings.setdefault("image_shape", (settings["n_bins"],) * 2)
-    lengths = ("bin_width", "source_to_origin", "source_to_detector")[: 3 if kind == "fan" else 1]
+    lengths = ("bin_width", "source_to_origin", "source_to_detector")[
+        : 3 if kind in ("fan", "cone") else 1
+    ]
     if all(name in settings for name in lengths):
         width, *distances = (_checks.number(name, settings[name], True) for name in lengths)
         settings.setdefault(
@@ -83,16 +90,58 @@ def _fill_defaults(settings: Settings, kind: str) -> None:
             raise ValueError("give axis_bin or detector_offset, not both")
         middle = (_checks.integer("n_bins", settings["n_bins"]) - 1) / 2
         axis = _checks.number("axis_bin", settings.pop("axis_bin"))
-        settings["detector_offset"] = (middle - axis) * _checks.number(
-            "bin_width", settings["bin_width"]
+        width = _checks.number("bin_width", settings["bin_width"])
+        # On a rolled panel, the axis is given where it crosses the middle row.
+        roll = _checks.number("detector_roll", settings.get("detector_roll", 0))
+        settings["detector_offset"] = (middle - axis) * width * math.cos(roll)
+
+
+def _resolve_roll(settings: Settings) -> None:
+    if "roll_degrees" in settings:
+        if "detector_roll" in settings:
+            raise ValueError("give roll_degrees or detector_roll, not both")
+        settings["detector_roll"] = math.radians(
+            _checks.number("roll_degrees", settings.pop("roll_degrees"))
         )
+
+
+def _default_slices(settings: Settings) -> int:
+    """As many as the detector sees at the axis."""
+    names = "source_to_origin", "source_to_detector", "bin_width", "pixel_size", "n_rows"
+    if not all(name in settings for name in names):
+        return _checks.integer("n_rows", settings.get("n_rows", 1))
+    radius, distance, width, size, rows = (
+        _checks.number(name, settings[name], True) for name in names
+    )
+    height = _checks.number("row_height", settings.get("row_height", width), True)
+    thickness = _checks.number("slice_thickness", settings.get("slice_thickness", size), True)
+    return max(round(rows * height * radius / distance / thickness), 1)
+
+
+def _fill_depth(settings: Settings) -> None:
+    """A cone's shape and centre may be those of one slice, with `slices` and `center_z` apart."""
+    shape, center = settings.get("image_shape"), settings.get("image_center", (0.0, 0.0))
+    if _checks.is_integer(shape):
+        shape = settings["image_shape"] = [shape] * 3
+    if isinstance(shape, list | tuple) and len(shape) in (2, 3):
+        own = shape[0] if len(shape) == 3 else _default_slices(settings)
+        settings["image_shape"] = settings.pop("slices", own), *shape[-2:]
+    if isinstance(center, list | tuple) and len(center) in (2, 3):
+        settings["image_center"] = *center[:2], settings.pop("center_z", (*center, 0.0)[2])
+
+
+def is_cone_beam(settings: Mapping[str, Any]) -> bool:
+    return "cone" in (settings.get("type"), settings.get("beam"))
 
 
 def build_geometry(given: Mapping[str, Any]) -> Geometry:
     settings = dict(given)
     kind = _checks.choice("the geometry's type", settings.pop("type", None), Geometry._TYPES)
     _resolve_angles(settings)
+    _resolve_roll(settings)
     _fill_defaults(settings, kind)
+    if is_cone_beam(given):
+        _fill_depth(settings)
     arguments = _arguments(kind)
     missing = [key for key, p in arguments.items() if p.default is p.empty and key not in settings]
     if missing:

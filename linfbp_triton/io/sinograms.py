@@ -156,6 +156,7 @@ def open_sinograms(
     flats: Path | None = None,
     darks: Path | None = None,
     air: float | str | None = None,
+    horizontal_axis: bool = False,
 ) -> Iterator[SinogramFile]:
     if flats is not None and air is not None:
         raise ValueError("give flats or an air level, not both")
@@ -177,6 +178,9 @@ def open_sinograms(
         flat_frames, dark_frames = (
             _field_frames(part, data, axes is not None) for part in (layout.flats, layout.darks)
         )
+        if horizontal_axis:
+            data = data.transposed()
+            flat_frames, dark_frames = (f and f.transposed() for f in (flat_frames, dark_frames))
         file = SinogramFile(data, flat_frames, dark_frames, layout)
         if air is not None:
             file.flats = _air(air, file)
@@ -215,17 +219,20 @@ def read_sinograms(
     dataset: str | None = None,
     axes: str | None = None,
     slices: slice = slice(None),
+    horizontal_axis: bool = False,
 ) -> tuple[Tensor, dict[str, Any]]:
     """Line integrals (slices, views, bins) in float32, and what the file says of its geometry.
 
     That is a dictionary of arguments for a geometry's constructor: `n_bins`, and `angles` in
     radians and `bin_width` in mm if the file has them. The options are those of `linfbp
-    reconstruct`, and `slices` reads part of a stack.
+    reconstruct`, and `slices` reads part of a stack. For a cone beam, the slices are its rows.
     """
     if not isinstance(slices, slice) or (slices.step or 1) < 1:
         raise TypeError(f"slices must be a rising slice, such as slice(10, 20), got {slices!r}")
     flat_path, dark_path = (None if given is None else Path(given) for given in (flats, darks))
-    with open_sinograms(Path(path), dataset, axes, flat_path, dark_path, air) as file:
+    with open_sinograms(
+        Path(path), dataset, axes, flat_path, dark_path, air, horizontal_axis
+    ) as file:
         count, views, bins = file.data.shape
         chosen = range(count)[slices]
         check_memory(

@@ -54,3 +54,11 @@ class ImageStack:
             self.path, "<f4", math.prod(self.image_shape), offset=self._start(index)
         )
         return values.reshape(self.image_shape)
+
+    def middle_planes(self, count: int) -> list[NDArray[Any]]:
+        """Through a volume of this many slices: across z, y and x."""
+        row, column = (side // 2 for side in self.image_shape)
+        lines = [
+            (image[row].copy(), image[:, column].copy()) for image in map(self.read, range(count))
+        ]
+        return [self.read(count // 2), *map(np.stack, zip(*lines, strict=True))]

@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from itertools import product
 from pathlib import Path
 from tempfile import TemporaryDirectory
@@ -42,6 +42,14 @@ class FrameStack:
     def shape(self) -> tuple[int, int, int]:
         slices, views, bins = self._by_axis(self.array.shape)
         return slices, views if self.chosen is None else len(self.chosen), bins
+
+    def transposed(self) -> "FrameStack":
+        """With the rows and the columns of each frame exchanged."""
+        if "s" not in self.axes:
+            raise ValueError(
+                f"a horizontal axis needs 2-D projections, but {self.array.path} has lines"
+            )
+        return replace(self, axes=self.axes.translate(str.maketrans("sb", "bs")))
 
     def _read_runs(self, slices: range, views: range, bins: range) -> NDArray[Any]:
         runs = {"s": slices, "v": views, "b": bins}

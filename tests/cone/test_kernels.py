@@ -12,7 +12,7 @@ import linfbp_triton as lf
 from linfbp_kernels.cone import operators as cone_operators
 from linfbp_kernels.cpu import cone as cpu_cone
 
-from ..helpers import KERNELS, error, fan, on
+from ..helpers import error, fan, needs_triton, on
 from ..kernels.test_backends import (
     F32,
     F64,
@@ -23,6 +23,8 @@ from ..kernels.test_backends import (
 )
 from .scans import BALL, ball_projections, cone, from_ball, small, with_vectors
 
+# Without a GPU, the emulator runs these cases. Triton's interpreter would take minutes.
+QUICK = ["cpu", *["triton"] * torch.cuda.is_available()]
 K0, K2 = lf.LinearBasis(0), lf.LinearBasis(2)
 UPRIGHT, ROLLED = small(), small(detector_roll=0.3)
 # Rays that cross every slice, rows that run downwards, and an orbit round the x axis.
@@ -35,30 +37,34 @@ def jiggled(geom, *batch):
     return geom.to_vectors() + 0.05 * torch.randn(*batch, geom.n_views, 12, dtype=F64)
 
 
-@pytest.mark.parametrize("backend", KERNELS)
+@pytest.mark.parametrize("backend", QUICK)
 @pytest.mark.parametrize(
     ("geom", "basis", "ensemble", "batch", "dtype"),
     [
         (UPRIGHT, K2, True, 2, F32),
         (FLIPPED, K0, False, 1, F32),
-        (STEEP, K2, True, 1, F64),
-        (ROLLED, lf.FourierBasis(1), True, 1, F64),
-        (LYING, K0, True, 1, F32),
+        (STEEP, K2, True, 1, F32),
+        (ROLLED, K2, True, 1, F64),
+        (UPRIGHT, K0, True, 1, F64),
+        (LYING, lf.FourierBasis(1), True, 1, F32),
     ],
 )
 def test_every_operator(backend, geom, basis, ensemble, batch, dtype):
-    geom = geom[:2] if backend == "triton" else geom  # the interpreter is slow
     assert_backprojection(backend, geom, basis, ensemble, batch, dtype)
     assert_projection(backend, geom, batch, dtype)
 
 
-@pytest.mark.parametrize(
-    ("backend", "geometries"),
-    [("cpu", ()), ("cpu", (2,)), pytest.param("triton", (), marks=KERNELS[1].marks)],
-)
+@pytest.mark.parametrize("backend", QUICK)
+@pytest.mark.parametrize("geometries", [(), (2,)])
 def test_moved_views_and_their_gradients(backend, geometries):
-    geom, batch = (ROLLED[:1], ()) if backend == "triton" else (ROLLED, (2,))
-    assert_moved(backend, geom, jiggled(geom, *geometries), batch, F64, K2, True)
+    assert_moved(backend, ROLLED, jiggled(ROLLED, *geometries), (2,), F64, K2, True)
+
+
+@needs_triton
+def test_triton_on_a_ray_that_lies_in_its_planes():
+    geom = small(image_shape=2, angles=[0.0], n_rows=2, n_bins=3, detector_offset=0)
+    assert_backprojection("triton", geom, K0, True, 1, F32)
+    assert_projection("triton", geom, 1, F32)
 
 
 @st.composite
@@ -114,7 +120,7 @@ def test_each_view_by_itself():
     assert max(map(error, ours, expected)) < 1e-10
 
 
-@pytest.mark.parametrize("backend", KERNELS)
+@pytest.mark.parametrize("backend", QUICK)
 def test_bad_values_stay_in_their_volume(backend):
     geom = small(angles=[0.0])
     for function, shape in operators(geom).values():

@@ -96,7 +96,7 @@ def cone_beam():
     for geom, basis, dtype in (
         (cone.UPRIGHT, cone.K2, F32),
         (cone.STEEP, cone.K0, F32),
-        (cone.LYING, cone.K2, F64),
+        (cone.LYING, cone.K0, F64),
     ):
         assert_backprojection("triton", geom, basis, True, 1, dtype)
         assert_projection("triton", geom, 1, dtype)

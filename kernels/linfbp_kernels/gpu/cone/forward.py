@@ -11,6 +11,7 @@ from triton.language import constexpr, tensor
 from ...cone.sweep import Sweep
 from ..launch import COLUMN_BLOCKS, kernel, launch
 from ..positions import centred, clamp, count_tiles, pixel_tile, split
+from ..walking import ray_block
 from .positions import load_matrix, locate
 
 _TERMS_A_THREAD = 32  # its layers times their terms, which bounds the registers and the code
@@ -59,15 +60,17 @@ def _add_planes(
     BLOCK: constexpr,
 ) -> None:
     """It adds to `source`."""
-    slab, sheet, column = pixel_tile(n_sheets, n_columns, BLOCK)
+    if WEIGHTED:
+        slab, sheet, column = pixel_tile(n_sheets, n_columns, BLOCK)
+    else:  # the sheets are views, which have little in common and often no ray to follow
+        slab, sheet, column = ray_block(n_sheets, n_columns, BLOCK)
+        wanted = (column >= tl.load(spans + 2 * sheet)) & (column < tl.load(spans + 2 * sheet + 1))
+        n_planes *= tl.max(wanted.to(tl.int32))
     b, own = centred(column, n_columns, table), tl.minimum(sheet, n_sheets - 1)
     first = centred(slab * LAYERS, n_layers, table)
     totals: tl.tuple = ()
     for _ in tl.static_range(LAYERS):
         totals += (tl.zeros((BLOCK, 1), b.dtype),)
-    if not WEIGHTED:  # the spans are then the same in all planes, and often empty
-        wanted = (column >= tl.load(spans + 2 * own)) & (column < tl.load(spans + 2 * own + 1))
-        n_planes *= tl.max(wanted.to(tl.int32))
     for _ in range(n_planes):
         matrix = load_matrix(matrices, own)
         updated: tl.tuple = ()
@@ -82,7 +85,7 @@ def _add_planes(
     target = source + sheet.to(tl.int64) * sheet_stride + column.to(tl.int64) * column_stride
     for k in tl.static_range(LAYERS):
         layer = slab * LAYERS + k
-        inside = (sheet < n_sheets) & (column < n_columns) & (layer < n_layers)
+        inside = (column < n_columns) & (sheet < n_sheets) & (layer < n_layers)
         there = target + layer * layer_stride
         tl.store(there, tl.load(there, inside) + totals[k], inside)
 
@@ -142,10 +145,16 @@ def _cone_gradient(
 def add_planes(sweep: Sweep, table: Tensor, values: Tensor) -> None:
     (planes, rows, terms, length), (layers, sheets, columns) = table.shape, values.shape
     depth = max(_TERMS_A_THREAD // max(terms, 2) // (1 if sweep.upright else 2), 1)
+
+    def programs(block: int) -> int:
+        by_sheet = sheets * triton.cdiv(columns, block)
+        tiles = count_tiles((sheets, columns), block) if sweep.weighted else by_sheet
+        return int(triton.cdiv(layers, depth) * tiles)
+
     launch(
         _add_planes,
         COLUMN_BLOCKS,
-        lambda block: triton.cdiv(layers, depth) * count_tiles((sheets, columns), block),
+        programs,
         0,
         *(table, sweep.matrices, sweep.spans, values),
         *(planes, rows, length, *values.shape, *values.stride()),

@@ -1,0 +1,73 @@
+"""Cut a scan into the parts that this process reconstructs, and read each."""
+
+import math
+from collections.abc import Callable, Iterator
+from typing import NamedTuple
+
+import torch
+from torch import Tensor
+
+from .._distributed import Group
+from .._room import check_memory, free_memory
+from ..geometry.base import Geometry, is_cone
+from ..geometry.slabs import find_slabs
+from ..io.sinograms import SinogramFile
+
+_VALUES_A_BATCH = 1 << 22  # of sinograms and images, which bounds the memory in use
+_MOST_SLICES_A_BATCH = 8
+_SLAB_BYTES = 256 << 20  # of its rows, and again of its slices
+
+Prepare = Callable[[Tensor], Tensor]  # of sinograms, each of which it gets once
+
+
+class Part(NamedTuple):
+    slices: range
+    sinograms: Tensor
+    geom: Geometry
+
+
+def own_slices(count: int, group: Group) -> range:
+    return range(*(count * rank // group.size for rank in (group.rank, group.rank + 1)))
+
+
+def _batch_size(geom: Geometry) -> int:
+    fitting = _VALUES_A_BATCH // (geom.n_views * geom.n_bins + math.prod(geom.image_shape[-2:]))
+    return max(1, min(fitting, _MOST_SLICES_A_BATCH))
+
+
+def _batches(file: SinogramFile, geom: Geometry, own: range, prepare: Prepare) -> Iterator[Part]:
+    size = _batch_size(geom)
+    for start, sinograms in zip(own[::size], file.batches(own, size), strict=True):
+        yield Part(range(start, start + len(sinograms)), prepare(sinograms), geom)
+
+
+def _slabs(
+    file: SinogramFile, geom: Geometry, own: range, prepare: Prepare, copies: int, processes: int
+) -> Iterator[Part]:
+    """Rows are read once, in order, and kept while a slab needs them."""
+    row_bytes, slice_bytes = 4 * geom.n_views * geom.n_bins, 4 * math.prod(geom.image_shape[1:])
+    room = min(_SLAB_BYTES, free_memory() // (2 * copies * processes))
+    slabs = sorted(
+        find_slabs(geom, own, room // row_bytes, room // slice_bytes),
+        key=lambda slab: slab.rows.start,
+    )
+    most = max(slab.rows.stop - slab.rows.start for slab in slabs)
+    check_memory(f"a slab's {most} rows of the scan", most * row_bytes, copies)
+    wanted = range(slabs[0].rows.start, max(slab.rows.stop for slab in slabs))
+    sinograms = (row for batch in file.batches(wanted, _batch_size(geom)) for row in prepare(batch))
+    unread, held = zip(wanted, sinograms, strict=True), dict[int, Tensor]()
+    for slices, rows, part in slabs:
+        held = {number: row for number, row in held.items() if number >= rows.start}
+        while rows.stop - 1 not in held:
+            held.update([next(unread)])
+        stack = torch.stack([held[number] for number in range(rows.start, rows.stop)])
+        yield Part(range(slices.start, slices.stop), stack, part)
+
+
+def read_parts(
+    file: SinogramFile, geom: Geometry, own: range, prepare: Prepare, copies: int, processes: int
+) -> Iterator[Part]:
+    """`copies` is how many times the size of its sinograms a part needs to work in."""
+    if own and is_cone(geom):
+        return _slabs(file, geom, own, prepare, copies, processes)
+    return _batches(file, geom, own, prepare)
