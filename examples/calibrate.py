@@ -2,10 +2,15 @@
 
 Only in the right geometry does projecting the FBP image give the sinogram back. L-BFGS minimises
 that misfit, blurred at first so that it has one wide valley, and sharp in the end.
+
+By default it calibrates simulated fan-beam scans. --cylinder takes a measured cone-beam scan.
 """
 
 import argparse
+import dataclasses
+import math
 from collections.abc import Callable
+from pathlib import Path
 
 import torch
 from torch import Tensor
@@ -20,18 +25,25 @@ def blurred(sinogram: Tensor, sigma: float) -> Tensor:
 
 
 def calibrate(
-    sinogram: Tensor, geom: lf.Geometry, vectors_of: Callable[[Tensor], Tensor], count: int
+    sinogram: Tensor,
+    geom: lf.Geometry,
+    vectors_of: Callable[[Tensor], Tensor],
+    count: int,
+    rows: slice = slice(None),
+    blurs: tuple[float, ...] = (8, 4, 2, 1),
 ) -> Tensor:
-    """The `count` numbers, from zero, for which `vectors_of` explains the sinogram best."""
+    """The `count` numbers, from zero, for which `vectors_of` explains these rows best."""
     values = torch.zeros(count, dtype=torch.float64, requires_grad=True)
-    for sigma in (8, 4, 2, 1):
+    for sigma in blurs:
         target = blurred(sinogram, sigma)
-        optimizer = torch.optim.LBFGS([values], max_iter=20, line_search_fn="strong_wolfe")
+        optimizer = torch.optim.LBFGS(
+            [values], max_iter=20, tolerance_change=1e-6, line_search_fn="strong_wolfe"
+        )
 
         def misfit(target: Tensor = target) -> Tensor:
             vectors, values.grad = vectors_of(values), None
             again = lf.project(lf.fbp(target, geom, vectors=vectors), geom, vectors=vectors)
-            loss = (again - target).square().sum().log()
+            loss = (again - target)[rows].square().sum().log()
             loss.backward()
             return loss
 
@@ -67,6 +79,27 @@ def recover_shifts(image: Tensor, geom: lf.FanBeam, spread: float = 1.5) -> None
     print(f"Shifts: {spread} pixels at random, off by {miss:.3f} pixels (root mean square)")
 
 
+def recover_offset_and_roll(folder: Path, step: int) -> None:
+    """Of the scan that cylinder.toml describes, from one in `step` views at half the resolution."""
+    fitted = lf.io.read_geometry(Path(__file__).with_name("cylinder.toml"))
+    projections, _ = lf.io.read_sinograms(folder, air=47000, horizontal_axis=True)
+    # A window of three keeps the middle of the 175 pixels in the middle.
+    coarse = torch.nn.functional.avg_pool2d(projections[:, ::step].transpose(0, 1), 3, 2).transpose(
+        0, 1
+    )
+    sizes = dict.fromkeys(("bin_width", "row_height"), 2 * fitted.bin_width)
+    sizes |= {"n_rows": 87, "n_bins": 87, "image_shape": 87, "pixel_size": 1, "slice_thickness": 1}
+    geom = dataclasses.replace(fitted[::step], detector_offset=0, detector_roll=0, **sizes)
+
+    def vectors_of(values: Tensor) -> Tensor:
+        return geom.to_vectors(detector_offset=values[0], detector_roll=values[1].deg2rad())
+
+    # The outer rows see parts of the object that lie beyond the volume.
+    offset, roll = calibrate(coarse, geom, vectors_of, 2, slice(14, -14), blurs=(1,))
+    print(f"Offset: {offset:.3f} mm for {fitted.detector_offset}")
+    print(f"Roll: {roll:.3f} degrees for {math.degrees(fitted.detector_roll):.2f}")
+
+
 def measure(image: Tensor, geom: lf.FanBeam, vectors: Tensor) -> Tensor:
     """From pixels of half the size, so that the fit cannot rely on its own projector's grid."""
     fine = lf.VectorGeometry(
@@ -83,9 +116,13 @@ if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--size", type=int, default=128)
     parser.add_argument("--views", type=int, default=180)
+    parser.add_argument("--cylinder", type=Path, metavar="FOLDER", help="its 360 projections")
     options = parser.parse_args()
     torch.manual_seed(0)
-    scanner = lf.standard_geometry(options.views, options.size)
-    phantom = lf.chest_phantom(2 * options.size)
-    recover_offset(phantom, scanner)
-    recover_shifts(phantom, scanner)
+    if options.cylinder:
+        recover_offset_and_roll(options.cylinder, max(360 // options.views, 1))
+    else:
+        scanner = lf.standard_geometry(options.views, options.size)
+        phantom = lf.chest_phantom(2 * options.size)
+        recover_offset(phantom, scanner)
+        recover_shifts(phantom, scanner)

@@ -135,3 +135,8 @@ def test_gradients_transforms_and_compilation():
     assert error(compiled(sinograms), reconstruct(sinograms)) < 1e-12
     air = torch.zeros(6, 8, requires_grad=True)
     assert torch.autograd.grad(reconstruct(air).sum(), air)[0].isfinite().all()
+
+
+def test_an_offset_of_about_a_bin_on_a_wide_detector_gets_no_weights():
+    geom = shifted(fan(**FAN | {"n_bins": 175}), 1.1)
+    assert lf.widen(torch.ones(360, 175), geom)[0].unique().tolist() in ([1], [0, 1])

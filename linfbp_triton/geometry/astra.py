@@ -39,7 +39,7 @@ def _image_grid(vol_geom: Mapping[str, Any], cone: bool) -> dict[str, Any]:
     return grid | {"pixel_size": width, "slice_thickness": thickness}
 
 
-def _distances(proj_geom: Mapping[str, Any]) -> dict[str, float]:
+def _distances(proj_geom: Mapping[str, Any]) -> dict[str, Any]:
     radius = proj_geom["DistanceOriginSource"]
     return {
         "source_to_origin": radius,

@@ -108,12 +108,16 @@ class Geometry(_Described):
         self._describe(partial(Scan, kind, views), (), frames, vectors_from_frames(frames))
 
     def _set_cone(self, frames: Frames, vectors: Floats, n_rows: int, thickness: float) -> None:
-        views = cone_views(torch.tensor(vectors, device="cpu"), self).numpy()
         with np.errstate(all="ignore"):
+            views = cone_views(vectors, self)
             self._check_views(
                 frames, views, sees_volume(views, self.image_shape), is_bounded_cone(views)
             )
-        sizes = {"n_slices": self.image_shape[0], "n_rows": n_rows, "slice_thickness": thickness}
+        sizes: Any = {
+            "n_slices": self.image_shape[0],
+            "n_rows": n_rows,
+            "slice_thickness": thickness,
+        }
         self._describe(partial(ConeScan, FLAT, views, **sizes), (n_rows,), frames, vectors)
 
     def _describe(

@@ -3,8 +3,6 @@
 from typing import Any, NamedTuple
 
 import numpy as np
-import torch
-from torch import Tensor
 
 from linfbp_kernels.cone.scan import ALONG, as_matrices, corners_in_view, inverse
 from linfbp_kernels.views import FLAT, Array, Floats, library_of
@@ -47,18 +45,16 @@ def cone_vectors(frames: Frames, panel: Panel) -> Array:
     return turned(xp.stack([*source, *centre, *bin_step, *row_step], -1), frames.cos, frames.sin)
 
 
-def cone_views(vectors: Tensor, geom: Any) -> Tensor:
-    """(..., views, 12), as `ConeScan` takes them."""
-    source, centre, bin_step, row_step = Cone.of(vectors)
-    to_detector = inverse(torch.stack([row_step, bin_step, centre - source], -1))
+def cone_views(vectors: Array, geom: Any) -> Array:
+    """(..., views, 12), as `ConeScan` takes them. An origin behind the source gives NaN."""
+    xp, (source, centre, bin_step, row_step) = library_of(vectors), Cone.of(vectors)
+    to_detector = inverse(xp.stack([row_step, bin_step, centre - source], -1))
     of_origin = -(to_detector * source[..., None, :]).sum(-1)
-    by_x, by_y, by_z = to_detector.unbind(-1)
-    x, y, z = geom.image_center
+    (by_x, by_y, by_z), (x, y, z) = xp.moveaxis(to_detector, -1, 0), geom.image_center
     middle = of_origin + by_x * x + by_y * y + by_z * z
     columns = by_z * geom.slice_thickness, by_y * -geom.pixel_size, by_x * geom.pixel_size, middle
-    # An origin behind the source gives NaN.
     depth = of_origin[..., ALONG, None, None]
-    return (torch.stack(columns, -1) / depth.where(depth > 0, torch.nan)).flatten(-2)
+    return (xp.stack(columns, -1) / xp.where(depth > 0, depth, xp.nan)).reshape(vectors.shape)
 
 
 def sees_volume(views: Array, shape: tuple[int, ...]) -> Array:
@@ -88,5 +84,5 @@ def fan_in_orbit(vectors: Floats) -> Frames:
             return frames
     width, radius, distance = np.linalg.norm([bin_step, source, centre - source], axis=2).mean(1)
     return even_frames(
-        np.arange(len(vectors)) * (2 * np.pi / len(vectors)), width, 0, radius, distance
+        np.linspace(0, 2 * np.pi, len(vectors), endpoint=False), width, 0, radius, distance
     )

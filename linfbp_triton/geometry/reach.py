@@ -50,10 +50,12 @@ def detector_reach(geom: Geometry) -> Reach:
 
 
 def is_offset_turn(geom: Geometry) -> bool:
-    """Whether this is a full turn in which one side of the detector reaches over a bin further."""
+    """Whether this is a full turn in which one side of the detector reaches clearly further."""
     coverage, reach = describe(geom).coverage, detector_reach(geom)
     full_turn = not coverage.holes and len(coverage.directions) > 1
-    return full_turn and reach.long - reach.short > 1.001 * reach.spacing
+    # A rim narrower than this is not worth the noise that weights add over their transition.
+    least = min(max(0.02 * geom.n_bins, 1), 3)
+    return full_turn and reach.long - reach.short > 1.001 * least * reach.spacing
 
 
 def _margins(geom: Geometry, radius: float) -> NDArray[np.intp]:

@@ -1,5 +1,7 @@
 """How much each measured ray counts in FBP, and whether the rays suffice for an exact image."""
 
+import math
+
 import numpy as np
 
 from linfbp_kernels.views import PARALLEL, Floats
@@ -66,7 +68,7 @@ def ray_weights(geom: Geometry) -> Floats:
 
 def _needed_span(geom: Geometry) -> float:
     """Half a turn, and the part of the fan that meets the image."""
-    reach = (np.hypot(*geom.image_shape[-2:]) * geom.pixel_size / 2) + np.hypot(
+    reach = math.hypot(*geom.image_shape[-2:]) * geom.pixel_size / 2 + math.hypot(
         *geom.image_center[:2]
     )
     meets_image = np.arcsin(min(1.0, reach / describe(geom).frames.source_to_origin.min()))

@@ -57,7 +57,8 @@ def _taps(setup: Setup, like: Tensor) -> Taps:
         t, w, *r = (cone_positions if is_cone(geom) else fan_positions)(setup, views, like)
         w = w * exact(like, describe(geom).scan.view_weights[views, None])
         bins = _neighbours(t) if setup.ensemble else [((t + 0.5).detach().floor(), 1.0)]
-        for (n, share), (row, row_share) in product(bins, _neighbours(*r) if r else [(0, 1.0)]):
+        rows = _neighbours(*r) if r else [(t.new_zeros(()), 1.0)]
+        for (n, share), (row, row_share) in product(bins, rows):
             cell = n + row * geom.n_bins
             inside = (n >= 0) & (n < geom.n_bins) & (cell >= 0) & (cell < cells)
             weight = ((w * share * row_share)[:, None] * _basis_values(basis, t - n)).to(like.dtype)

@@ -7,7 +7,7 @@ import torch
 from torch import Tensor
 
 from ..scan import Scan
-from ..views import Array
+from ..views import Array, library_of
 
 # The axes of a volume, and so the columns of a matrix.
 SLICE, ROW, COLUMN = range(3)
@@ -53,20 +53,23 @@ def as_matrices(views: Array) -> Array:
     return views.reshape(*views.shape[:-1], 3, 4)
 
 
-def inverse(matrices: Tensor) -> Tensor:
+def inverse(matrices: Array) -> Array:
     """Of (..., 3, 3). `torch.linalg.inv` would wait for the device, to see if one is singular."""
-    cofactors = torch.linalg.cross(matrices.roll(-1, -2), matrices.roll(-2, -2))
-    determinants = (cofactors[..., :1, :] * matrices[..., :1, :]).sum(-1, keepdim=True)
-    result: Tensor = cofactors.mT / determinants
-    return result
+    xp = library_of(matrices)
+
+    def rolled(rows: int, columns: int) -> Array:
+        return xp.roll(matrices, (-rows, -columns), (-2, -1))
+
+    cofactors = rolled(1, 1) * rolled(2, 2) - rolled(1, 2) * rolled(2, 1)
+    determinants = (cofactors[..., 0, :] * matrices[..., 0, :]).sum(-1)
+    return cofactors.swapaxes(-2, -1) / determinants[..., None, None]
 
 
 def corners_in_view(views: Array, half_sides: Array) -> Array:
     """(..., views, 3, 8): up, across and along of the corners of a box round the middle voxel."""
     matrices = as_matrices(views)
     corners = matrices[..., 3:]
-    join = torch.cat if isinstance(views, Tensor) else np.concatenate
     for axis, half in enumerate(half_sides):
         step = half * matrices[..., axis : axis + 1]
-        corners = join([corners - step, corners + step], -1)
+        corners = library_of(views).concatenate([corners - step, corners + step], -1)
     return corners
