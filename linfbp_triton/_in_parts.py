@@ -5,7 +5,7 @@ from collections.abc import Callable
 import torch
 from torch import Tensor
 
-from linfbp_kernels.cone.sweep import runs
+from linfbp_kernels.runs import runs
 
 ALL_ROWS = slice(None)
 

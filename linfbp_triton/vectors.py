@@ -68,7 +68,8 @@ def _by_view(name: str, value: Any, geom: Geometry, like: Tensor) -> Tensor:
 
 def to_vectors(geom: Geometry, changes: dict[str, Any]) -> Tensor:
     devices = [value.device for value in changes.values() if isinstance(value, Tensor)]
-    device = next((d for d in devices if d.type != "cpu"), torch.device("cpu"))
+    others = [device for device in devices if device.type != "cpu"]
+    device = others[0] if others else torch.device("cpu")
     like = torch.empty(0, dtype=exact_dtype(device), device=device)
     given = {name: _by_view(name, value, geom, like) for name, value in changes.items()}
     if not derived(_movable, geom):

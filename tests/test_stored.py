@@ -3,6 +3,7 @@
 import pickle
 
 import numpy as np
+import pytest
 import torch
 
 import linfbp_triton as lf
@@ -34,6 +35,9 @@ def test_a_version_1_pickled_model():
     assert error(model(torch.from_numpy(results["sinograms"])), results["model"]) < 1e-5
 
 
+@pytest.mark.skipif(
+    torch.__version__ < "2.9", reason="torch 2.8 cannot open the archives of later ones"
+)
 def test_a_version_1_exported_program_and_its_gradient():
     results = np.load(STORED / "models-v1-results.npz")
     images = torch.from_numpy(results["images"]).requires_grad_()

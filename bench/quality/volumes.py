@@ -48,9 +48,15 @@ def rows() -> Iterator[dict[str, str]]:
         middle[len(truth) // 4 : -len(truth) // 4] = True
         in_body = torch.from_numpy(np.stack([body(hu) for hu in file["hu"]]))
         row = {"Volume": path.stem, "Shape": " x ".join(map(str, truth.shape))}
-        regions = {"Whole": torch.ones_like(middle), "Middle half": middle, "Its body": middle & in_body}
+        regions = {
+            "Whole": torch.ones_like(middle),
+            "Middle half": middle,
+            "Its body": middle & in_body,
+        }
         for name, mask in regions.items():
-            before, after = (lf.metrics.psnr(x[mask][None], truth[mask][None]) for x in (plain, learned))
+            before, after = (
+                lf.metrics.psnr(x[mask][None], truth[mask][None]) for x in (plain, learned)
+            )
             row[name] = f"{before:.2f} {after - before:+.2f}"
         yield row
 

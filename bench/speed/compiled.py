@@ -124,13 +124,15 @@ def variant_rows(target: str, share: int, part: int) -> Iterator[dict[str, objec
     )
     projections = itertools.product(("project", "project_adjoint"), settings, BASES[:1], (True,))
     chosen = list(backprojections)[part % share :: share]
-    chosen += list(projections)[part % share :: min(share, 11)]
+    chosen += list(projections)[part % share :: min(share, 13)]
     gradients = itertools.product(
         ("backproject_gradient", "project_gradient"), settings, BASES[1:2], (True,)
     )
-    chosen += list(gradients)[part % share :: min(share, 13)]
+    chosen += list(gradients)[part % share :: min(share, 23)]
     cones = list(itertools.product(CONES, (1,), (torch.float32, torch.float64)))
-    chosen += list(itertools.product(OPERATORS, cones, BASES[:3], (True,)))[part % share :: share]
+    chosen += list(itertools.product(OPERATORS, cones, BASES[:3], (True,)))[
+        part * 13 % share :: share
+    ]
     seen = set()
     for name, (geom, batch, dtype), basis, ensemble in chosen:
         for launch in compile_launches(

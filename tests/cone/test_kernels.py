@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 
 import linfbp_triton as lf
 from linfbp_kernels.cone import operators as cone_operators
-from linfbp_kernels.cpu import cone as cpu_cone
+from linfbp_kernels.cpu.cone import chunks
 
 from ..helpers import error, fan, needs_triton, on
 from ..kernels.test_backends import (
@@ -91,8 +91,8 @@ def test_any_cone_on_the_cpu(geom):
 
 
 def test_slabs_chunks_and_threads_change_nothing(monkeypatch):
-    monkeypatch.setattr(cpu_cone, "_MOST_BYTES", 1 << 16)
-    monkeypatch.setattr(cpu_cone, "_UPDATES_PER_THREAD", 1)
+    monkeypatch.setattr(chunks, "_MOST_BYTES", 1 << 16)
+    monkeypatch.setattr(chunks, "_UPDATES_PER_THREAD", 1)
     monkeypatch.setattr(cone_operators, "_MOST_MATRICES", 600)
     geom = small(image_shape=(270, 3, 18), slice_thickness=0.4, n_rows=290, row_height=0.7)
     for function, shape in operators(geom).values():

@@ -24,5 +24,6 @@ from ..helpers import needs_triton, python
     ],
 )
 def test_compiled_kernels(part):
+    pytest.importorskip("triton", "3.7", reason="the emulator needs Triton 3.7")
     tools = os.environ["LINFBP_TOOLS"]
     python("-m", "tests.kernels.emulated", part, PYTHONPATH=tools, TRITON_INTERPRET=None)

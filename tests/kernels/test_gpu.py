@@ -42,13 +42,16 @@ def assert_lean(rows):
 
 @pytest.mark.parametrize("target", ["sm_80", "sm_86", "sm_90", "sm_120", "gfx942"])
 def test_variants_compile(target):
-    rows = compiled("--targets", target, "--variants", 23)
+    if target.startswith("gfx") and triton.__version__.startswith("3.4."):
+        pytest.skip("Triton 3.4 needs ROCm's own linker")
+    rows = compiled("--targets", target, "--variants", 37)
     assert {row["Kernel"] for row in rows} >= {
         "backproject",
         "backproject_adjoint",
         "project",
         "project_adjoint",
         "backproject_gradient",
+        "to_table",
     }
     assert_lean(rows)
 
@@ -157,9 +160,8 @@ def test_a_missing_c_compiler_gets_one_clear_error(monkeypatch):
     def no_compiler():
         raise RuntimeError("Failed to find C compiler")
 
-    monkeypatch.setattr(
-        triton.runtime.driver, "_active", SimpleNamespace(get_current_target=no_compiler)
-    )
+    driver = SimpleNamespace(active=SimpleNamespace(get_current_target=no_compiler))
+    monkeypatch.setattr(triton.runtime, "driver", driver)
     with pytest.raises(OSError, match=r"needs a C compiler.*headers.*Failed to find"):
         launch.check_driver.__wrapped__()
 

@@ -8,9 +8,10 @@ import torch
 from torch import Tensor
 
 from ..pieces import Pieces
+from ..runs import runs
 from .plans import ORDERS, ray_passes, voxel_sweep
 from .scan import COLUMN, ROW, SLICE, ConeScan
-from .sweep import Sweep, Sweeper, runs
+from .sweep import Sweep, Sweeper
 
 _MOST_MATRICES = 1 << 16
 _MOST_RAYS = 5 << 19  # whose steps and sums are held at once; upright ones have fewer numbers

@@ -53,9 +53,3 @@ def for_table(matrices: Tensor, rows: int, bins: int, pieces: Pieces) -> Tensor:
 
 def centred(count: int, like: Tensor) -> Tensor:
     return torch.arange(count, dtype=like.dtype, device=like.device) - (count - 1) / 2
-
-
-def runs(count: int, most: int) -> list[slice]:
-    """Even ones, of at most this length or else of one."""
-    parts = -(-count // max(most, 1))
-    return [slice(k * count // parts, (k + 1) * count // parts) for k in range(parts)]

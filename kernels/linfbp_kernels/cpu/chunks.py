@@ -1,9 +1,9 @@
 """Take a table in chunks of lines, so that its size is bounded."""
 
 from collections.abc import Callable, Iterator
-from itertools import pairwise
 
 from ..pieces import Pieces
+from ..runs import runs
 from ..views import Array
 from .plans import Lines
 from .processor import WIDE, aligned_empty
@@ -14,11 +14,6 @@ from .windows import MOST_WINDOW
 
 # Every chunk costs a pass over the points. From 32 MB, glibc maps fresh pages at each call.
 _TABLE_BYTES = 28 << 20
-
-
-def even_runs(count: int, parts: int) -> list[tuple[int, int]]:
-    parts = min(parts, count)
-    return list(pairwise(k * count // parts for k in range(parts + 1)))
 
 
 class Chunks:
@@ -32,7 +27,7 @@ class Chunks:
         self._line_size, count = row * variant.fields, len(lines.views)
         # A thread that owns lines walks all the points, which pays only over several lines.
         most = max(_TABLE_BYTES // (self._line_size * self._matrices.itemsize), 4 * threads)
-        self.runs = [slice(*run) for run in even_runs(count, -(-count // most))]
+        self.runs = runs(count, most)
 
     def empty(self) -> Iterator[tuple[slice, Table]]:
         most = max(run.stop - run.start for run in self.runs)

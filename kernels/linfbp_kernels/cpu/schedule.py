@@ -2,9 +2,10 @@
 
 import numpy as np
 
+from ..runs import runs
 from ..views import Array
 from . import sweep
-from .chunks import Chunks, even_runs
+from .chunks import Chunks
 from .plans import Points
 from .sweep import Item, Kernel
 from .tables import Table
@@ -20,7 +21,9 @@ def _items(points: Points, run: slice, threads: int, writes_lines: bool) -> Arra
             Item(0, tiles, k, k + 1, (run.start + k) * points.line_stride) for k in range(count)
         ]
     elif writes_lines:
-        items = [Item(0, tiles, *lines, 0) for lines in even_runs(count, threads)]
+        items = [
+            Item(0, tiles, own.start, own.stop, 0) for own in runs(count, -(-count // threads))
+        ]
     else:
         items = [Item(first, end, 0, count, 0) for first, end in points.tile_sets.tolist()]
     return np.array(items, np.intp).reshape(-1, len(Item._fields))

@@ -96,7 +96,7 @@ def _value_and_slope(flat: Any, offset: Any, length: int, terms: int, x: Any) ->
 @inlined
 def read(column: Column, plane: Any, terms: int, weighted: bool, places: Places, sums: Any) -> None:
     _place(column, plane, places, len(sums))
-    flat, length = plane[0, 0], plane.shape[2]
+    flat, length = plane[0, 0], plane.shape[2]  # the offsets run on past this row
     for k in range(uintp(len(sums))):
         low = _value_and_slope(flat, places.low[k], length, terms, places.x[k])[0]
         high = _value_and_slope(flat, places.high[k], length, terms, places.x[k])[0]

@@ -74,9 +74,7 @@ def _exchange(tile: Any, values: Any, top: int, left: int, to_tile: bool) -> Non
 @helper
 def _meets(spans: Any, top: int, left: int) -> bool:
     for plane, sheet in np.ndindex(len(spans), min(_SIDE, spans.shape[1] - top)):
-        if max(spans[plane, top + sheet, 0], left) < min(
-            spans[plane, top + sheet, 1], left + _SIDE
-        ):
+        if len(_columns(spans[plane, top + sheet], left)):
             return True
     return False
 
@@ -104,29 +102,14 @@ def _read_upright(
 ) -> None:
     if own.first >= own.end:
         return
-    half, first, ways, starts = (
-        plane.shape[2] // 2,
-        own.first * NARROW,
-        work.places.x,
-        work.places.low,
-    )
-    blend(constant, plane[own.piece], half, work.line, own.x, own.first_row, own.end_row)
+    line, half, first = work.line, plane.shape[2] // 2, own.first * NARROW
+    blend(constant, plane[own.piece], half, line, own.x, own.first_row, own.end_row)
     if permutes and abs(own.spacing) < WIDEST_SPACING:
-        row, count = own.row + first * own.spacing, own.end - own.first
-        resample(
-            constant,
-            work.line,
-            half,
-            sums[first:],
-            ways,
-            starts,
-            row,
-            own.spacing,
-            own.weight,
-            count,
-        )
+        ways, starts, step = work.places.x, work.places.low, own.spacing
+        row, count = own.row + first * step, own.end - own.first
+        resample(constant, line, half, sums[first:], ways, starts, row, step, own.weight, count)
     else:
-        read_line(own, work.line, 2 * half, sums)
+        read_line(own, line, 2 * half, sums)
 
 
 @cache

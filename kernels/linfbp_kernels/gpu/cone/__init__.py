@@ -6,7 +6,8 @@ from collections.abc import Iterator
 import torch
 from torch import Tensor
 
-from ...cone.sweep import Sweep, runs
+from ...cone.sweep import Sweep
+from ...runs import runs
 from . import forward, tables, transpose
 
 GATHERS = True
