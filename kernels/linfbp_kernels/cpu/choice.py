@@ -15,6 +15,7 @@ from .windows import LONGEST_ROW
 PATCH_COLUMNS = 4  # of pixels in a register
 _LEAST_UPDATES = 1 << 19  # below this, the wider tables and steps cost more than they gain
 _SPREAD = 1.2  # from the middle of a fan to most of the image
+_MOST_NARROW_FIELDS = 8  # each costs a permutation
 _MOST_STRIPS = 3.5  # for each pixel of a row
 
 
@@ -35,6 +36,8 @@ def _window(group: Group, pieces: Pieces, span: float) -> int:
     if not width or group.dtype != "float32" or scan.updates < _LEAST_UPDATES or too_long:
         return 0
     # AVX2 permutes two registers in three steps, and then lanes that fill a register do better.
+    if width == NARROW and group.lanes * pieces.terms > _MOST_NARROW_FIELDS:
+        return 0
     sizes = (width,) if width == NARROW and group.lanes >= 4 else (width, 2 * width)
     return next((size for size in sizes if span * _SPREAD + 1 <= size), 0)
 

@@ -6,7 +6,7 @@ import numpy as np
 from numba import uintp
 from numpy.typing import NDArray
 
-from .compilation import helper
+from .compilation import helper, inlined
 
 WIDEST_TILE = 48  # none has more points than a square with this side
 AHEAD = 16  # points by which positions run ahead of the look-ups of their records
@@ -95,13 +95,22 @@ def _finish_patch(scratch: Any, first: int, end: int, size: int) -> None:
         scratch[P + spare], scratch[Q + spare], scratch[POINT_WEIGHT + spare] = p, q, 0
 
 
-@helper
-def _places(grid: Grid, integers: Any, point: int, lane: int, by_point: bool) -> Any:
-    """Of a point's lane in the values, negative if it has none, and in the scratch."""
-    i, j = integers[uintp(GRID_ROW + point)], integers[uintp(GRID_COLUMN + point)]
-    start, step = grid.row_starts[uintp(i), uintp(lane)], grid.column_steps[uintp(lane)]
-    here = point * len(grid.column_steps) + lane if by_point else lane * ROW + point
-    return start + j * step if start >= 0 else -1, uintp(SUMS + here)
+@inlined
+def _exchange(
+    grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool, taking: bool
+) -> None:
+    starts, steps, lanes = grid.row_starts, grid.column_steps, uintp(len(grid.column_steps))
+    point_stride, lane_stride = (lanes, uintp(1)) if by_point else (uintp(1), uintp(ROW))
+    for point in range(uintp(count)):
+        weight = scratch[uintp(POINT_WEIGHT) + point]
+        i, j = uintp(integers[uintp(GRID_ROW) + point]), integers[uintp(GRID_COLUMN) + point]
+        for lane in range(lanes if weight != 0 else uintp(0)):
+            here = uintp(SUMS) + point * point_stride + lane * lane_stride
+            start = starts[i, lane]
+            if start >= 0 and taking:
+                scratch[here] = weight * values[uintp(start + j * steps[lane])]
+            elif start >= 0:
+                values[uintp(start + j * steps[lane])] += weight * scratch[here]
 
 
 @helper
@@ -109,12 +118,7 @@ def take_values(
     grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool
 ) -> None:
     """Set the sums, [point][lane] or [lane][point], to the weighted values."""
-    for lane in range(len(grid.column_steps)):
-        for point in range(count):
-            there, here = _places(grid, integers, point, lane, by_point)
-            weight = scratch[uintp(POINT_WEIGHT + point)]
-            if weight != 0 and there >= 0:
-                scratch[here] = weight * values[uintp(there)]
+    _exchange(grid, count, values, scratch, integers, by_point, True)
 
 
 @helper
@@ -122,12 +126,7 @@ def add_to_values(
     grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool
 ) -> None:
     """The transpose of `take_values`."""
-    for lane in range(len(grid.column_steps)):
-        for point in range(count):
-            there, here = _places(grid, integers, point, lane, by_point)
-            weight = scratch[uintp(POINT_WEIGHT + point)]
-            if weight != 0 and there >= 0:
-                values[uintp(there)] += weight * scratch[here]
+    _exchange(grid, count, values, scratch, integers, by_point, False)
 
 
 @helper
