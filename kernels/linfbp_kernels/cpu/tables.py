@@ -14,7 +14,7 @@ from numba import uintp
 from numpy.typing import NDArray
 
 from ..pieces import CELLS_BEFORE, EXTRA_CELLS
-from .compilation import compile_variant, helper
+from .compilation import compile_variant, helper, inlined
 from .threads import borrow, take_ticket
 from .tiles import clear
 
@@ -59,35 +59,26 @@ def _copy_scaled(target: Any, source: Any, factor: float, backwards: int) -> Non
             target[n] = factor * source[n]
 
 
-@helper
-def _add_scaled(target: Any, source: Any, factor: float) -> None:
-    if factor != 0:
-        for n in range(uintp(len(target))):
-            target[n] += factor * source[n]
-
-
-@helper
-def _field(by_field: Any, count: int, piece: int, term: int, lane: int, lanes: int) -> Any:
-    """From the second cell, if the piece is counted from its start. The outer cells hold zeros."""
-    row = by_field[piece % count * (len(by_field) // count) + term * lanes + lane]
-    return row[1 + piece // count : len(row) - 1 + piece // count]
-
-
-@helper
-def _to_pieces(padded: Any, by_field: Any, matrix: Any, shift: int, lane: int, lanes: int) -> None:
-    for side, channel, piece, term in np.ndindex(matrix.shape):
-        values = _field(by_field, matrix.shape[2], piece + shift, term, lane, lanes)
-        _add_scaled(values, padded[channel, 1 + side :], matrix[side, channel, piece, term])
-
-
-@helper
-def _from_pieces(
-    padded: Any, by_field: Any, matrix: Any, shift: int, lane: int, lanes: int
+@inlined
+def _apply(
+    padded: Any, by_field: Any, matrix: Any, shift: int, lane: int, lanes: int, to_pieces: bool
 ) -> None:
-    for side, channel, piece, term in np.ndindex(matrix.shape):
-        values = _field(by_field, matrix.shape[2], piece + shift, term, lane, lanes)
-        row = padded[channel, 1 + side : 1 + side + len(values)]
-        _add_scaled(row, values, matrix[side, channel, piece, term])
+    """Add the matrix times `padded` to a lane's pieces, or its transpose times those to `padded`.
+
+    The outer cells hold zeros, and are left out so that a shifted piece stays in the row.
+    """
+    _, channels, count, terms = matrix.shape
+    for piece, term in np.ndindex(count, terms):
+        cell, shifted = divmod(piece + shift, count)
+        field = uintp(shifted * (len(by_field) // count) + term * lanes + lane)
+        for side, channel in np.ndindex(2, channels):
+            factor = matrix[side, channel, piece, term]
+            here, there = uintp(1 + cell), uintp(1 + side)
+            for n in range(uintp(by_field.shape[1] - 2 if factor != 0 else 0)):
+                if to_pieces:
+                    by_field[field, here + n] += factor * padded[channel, there + n]
+                else:
+                    padded[channel, there + n] += factor * by_field[field, here + n]
 
 
 @helper
@@ -127,14 +118,8 @@ def to_table_kernel(dtype: str) -> Callable[..., None]:
                     _copy_scaled(
                         row, coeffs[item, channel, view], sources.view_weights[view], backwards
                     )
-                _to_pieces(
-                    padded,
-                    by_field,
-                    matrices[backwards],
-                    sources.shifts[copy],
-                    item * copies + copy,
-                    slices * copies,
-                )
+                shift, lane = sources.shifts[copy], item * copies + copy
+                _apply(padded, by_field, matrices[backwards], shift, lane, slices * copies, True)
             _exchange(by_field, table, lines[line], True)
 
     return compile_variant(to_table, dtype)
@@ -159,14 +144,8 @@ def from_table_kernel(dtype: str) -> Callable[..., None]:
                 if view < 0:
                     continue
                 clear(padded.ravel())
-                _from_pieces(
-                    padded,
-                    by_field,
-                    matrices[backwards],
-                    sources.shifts[copy],
-                    item * copies + copy,
-                    slices * copies,
-                )
+                shift, lane = sources.shifts[copy], item * copies + copy
+                _apply(padded, by_field, matrices[backwards], shift, lane, slices * copies, False)
                 for channel in range(channels):
                     row = padded[channel, CELLS_BEFORE : CELLS_BEFORE + n_bins]
                     _copy_scaled(
