@@ -4,6 +4,7 @@ from collections.abc import Iterator
 from dataclasses import dataclass
 from itertools import product
 
+import numpy as np
 import torch
 from torch import Tensor
 
@@ -36,6 +37,13 @@ def _voxel_parts(
     return _parts(items, scan, 1 if by_view else scan.n_views)
 
 
+def _zeros(like: Tensor, *shape: int) -> Tensor:
+    """NumPy asks for huge pages, which a walk across a volume's slices needs."""
+    if not like.is_cpu:
+        return like.new_zeros(shape)
+    return torch.from_numpy(np.zeros(shape, np.float64 if like.itemsize == 8 else np.float32))
+
+
 def _view_weights(scan: ConeScan, like: Tensor) -> Tensor:
     return scan.on_device("view weights", lambda: scan.view_weights, like.dtype, like.device)
 
@@ -59,7 +67,7 @@ class ConeKernels:
     sweeper: Sweeper
 
     def _backproject(self, coeffs: Tensor, scan: ConeScan, pieces: Pieces, by_view: bool) -> Tensor:
-        volumes = coeffs.new_zeros(len(coeffs), *[scan.n_views] * by_view, *scan.volume_shape)
+        volumes = _zeros(coeffs, len(coeffs), *[scan.n_views] * by_view, *scan.volume_shape)
         for item, run, views in _voxel_parts(coeffs, scan, by_view):
             sweep = voxel_sweep(scan, views, _view_weights(scan, coeffs)[run], pieces)
             self.sweeper.add_forward(sweep, coeffs[item, :, :, run], _volume(volumes, item, run))
@@ -73,7 +81,7 @@ class ConeKernels:
 
     def backproject_adjoint(self, volumes: Tensor, scan: ConeScan, pieces: Pieces) -> Tensor:
         shape = len(volumes), pieces.channels, scan.n_rows, scan.n_views, scan.n_bins
-        coeffs, weights = volumes.new_zeros(shape), _view_weights(scan, volumes)
+        coeffs, weights = _zeros(volumes, *shape), _view_weights(scan, volumes)
         axes = (ROW, COLUMN, SLICE)[: 3 - scan.upright] if self.sweeper.GATHERS else (None,)
         for item, run, views in _voxel_parts(volumes, scan, by_view=volumes.ndim == 5):
             for axis in axes:
@@ -103,12 +111,12 @@ class ConeKernels:
     )
 
     def _sums(self, sweep: Sweep, planes: Tensor, steps: Tensor) -> Tensor:
-        sums = torch.zeros_like(steps)
+        sums = _zeros(steps, *steps.shape)
         self.sweeper.add_forward(sweep, planes[None], sums)
         return sums
 
     def project(self, volumes: Tensor, scan: ConeScan) -> Tensor:
-        projections = volumes.new_zeros(len(volumes), scan.n_rows, scan.n_views, scan.n_bins)
+        projections = _zeros(volumes, len(volumes), scan.n_rows, scan.n_views, scan.n_bins)
         for item, run, views in _ray_parts(volumes, scan):
             for sweep, order, steps in ray_passes(scan, views, volumes):
                 sums = self._sums(sweep, volumes[item].permute(order), steps)
@@ -116,7 +124,7 @@ class ConeKernels:
         return projections
 
     def project_adjoint(self, projections: Tensor, scan: ConeScan) -> Tensor:
-        volumes = projections.new_zeros(len(projections), *scan.volume_shape)
+        volumes = _zeros(projections, len(projections), *scan.volume_shape)
         for item, run, views in _ray_parts(projections, scan):
             for sweep, order, steps in ray_passes(scan, views, projections):
                 values = steps.mul_(projections[item, :, run])

@@ -16,6 +16,7 @@ from ...views import Array
 from ..processor import NARROW, aligned_empty
 from ..threads import run_on_threads
 from . import sweeps, tables
+from .upright import MOST_LAYERS
 
 # Each chunk costs a pass over the points, so a table grows to the greater size for these planes.
 _USUAL_BYTES, _MOST_BYTES, _LEAST_PLANES = 36 << 20, 128 << 20, 32
@@ -93,7 +94,7 @@ def _needed_rows(sweep: Sweep, layers: Array, n_columns: int, n_rows: int) -> sl
 def in_chunks(sweep: Sweep, coeffs: Array, values: Array) -> Iterator[Chunk]:
     (_, n_rows, n_planes, n_bins), (n_layers, _, n_columns) = coeffs.shape, values.shape
     centred, pieces = np.arange(n_layers) - (n_layers - 1) / 2, sweep.pieces
-    for layers in runs(n_layers, sweeps.MOST_LAYERS):
+    for layers in runs(n_layers, MOST_LAYERS):
         rows = _needed_rows(sweep, centred[layers], n_columns, n_rows)
         if rows.start >= rows.stop:
             continue

@@ -10,8 +10,6 @@ from numba import uintp
 
 from ..compilation import inlined
 from ..processor import NARROW
-from ..tiles import clear
-from .tables import add_scaled, place_of
 from .upright import MARGIN
 
 
@@ -68,6 +66,16 @@ def _clamp(value: Any, low: Any, high: Any) -> Any:
 
 
 @inlined
+def _store_rows(places: Places, k: Any, r: Any, start: Any, odd: Any) -> None:
+    """Numba widens integers at every step, and only 32-bit ones vectorise well."""
+    row = np.int32(r)
+    is_odd, even_place = np.int32(row & 1), np.int32(start + np.int32(row >> 1))
+    places.low[k] = even_place + (odd if is_odd else np.int32(0))
+    places.high[k] = even_place + (np.int32(1) if is_odd else odd)
+    places.share[k] = r - places.x.dtype.type(row)
+
+
+@inlined
 def _place(column: Column, plane: Any, places: Places, count: int) -> None:
     (n_pieces, terms, length), real = plane.shape, plane.dtype.type
     zero, half, last_piece, last_row = real(0), real(0.5), real(n_pieces - 0.5), real(length - 2)
@@ -77,10 +85,9 @@ def _place(column: Column, plane: Any, places: Places, count: int) -> None:
         reciprocal = real(1) / (column.along + layer * column.along_step)
         t = _clamp((column.across + layer * column.across_step) * reciprocal, half, last_piece)
         r = _clamp((column.up + layer * column.up_step) * reciprocal, zero, last_row)
-        piece, row = np.int32(t), np.int32(r)
-        places.low[k] = piece * stride + (row >> 1) + (row & 1) * odd
-        places.high[k] = piece * stride + ((row + 1) >> 1) + (~row & 1) * odd
-        places.x[k], places.share[k] = t - real(piece) - half, r - real(row)
+        piece = np.int32(t)
+        _store_rows(places, k, r, np.int32(piece * stride), odd)
+        places.x[k] = t - real(piece) - half
         places.reciprocal[k] = reciprocal
 
 
@@ -192,38 +199,32 @@ def upright(column: Column, plane: Any, n_layers: int, weighted: bool) -> Uprigh
 
 
 @inlined
-def _in_line(column: Upright, k: int, length: int, real: Any) -> Any:
-    """Where a point's two rows are in a line, and the share of the higher."""
-    r = _clamp(column.row + real(k) * column.spacing, real(0), real(length - 2))
-    row, padded = np.int32(r), length + 4 * MARGIN
-    return (
-        uintp(MARGIN) + place_of(row, padded),
-        uintp(MARGIN) + place_of(row + 1, padded),
-        r - real(row),
-    )
+def _place_on_line(column: Upright, length: int, count: int, places: Places) -> Any:
+    """Return the points that it has placed."""
+    real, odd = places.x.dtype.type, np.int32(length // 2 + 2 * MARGIN)
+    start, spacing, last = real(column.row), real(column.spacing), real(length - 2)
+    first, end = uintp(column.first * NARROW), uintp(min(column.end * NARROW, count))
+    for k in range(first, end):
+        r = _clamp(start + real(np.int32(k)) * spacing, real(0), last)
+        _store_rows(places, k, r, np.int32(MARGIN), odd)
+    return first, end
 
 
 @inlined
-def read_line(column: Upright, line: Any, length: int, sums: Any) -> None:
-    for k in range(column.first * NARROW, min(column.end * NARROW, len(sums))):
-        low, high, share = _in_line(column, k, length, line.dtype.type)
-        sums[uintp(k)] += column.weight * (line[low] + share * (line[high] - line[low]))
+def read_line(column: Upright, line: Any, length: int, places: Places, sums: Any) -> None:
+    first, end = _place_on_line(column, length, len(sums), places)
+    for k in range(first, end):
+        low, high = line[places.low[k]], line[places.high[k]]
+        sums[k] += column.weight * (low + places.share[k] * (high - low))
 
 
 @inlined
-def write_line(column: Upright, line: Any, terms: Any, values: Any) -> None:
-    """The transpose of `blend` and `read_line`. The line is zero before and after."""
-    length, end = terms.shape[1], min(column.end * NARROW, len(values))
-    for start in range(4):  # as in `write`
-        for k in range(column.first * NARROW + start, end, 4):
-            low, high, share = _in_line(column, k, length, line.dtype.type)
-            line[low] += values[uintp(k)] - values[uintp(k)] * share
-            line[high] += values[uintp(k)] * share
-    first, end = column.first_row, -(-column.end_row // NARROW) * NARROW
-    for odd in range(2):
-        part = line[MARGIN + odd * (length // 2 + 2 * MARGIN) :][first:end]
-        factor = column.weight
-        for term in range(len(terms)):
-            add_scaled(terms[term, odd * length // 2 :][first:end], part, factor)
-            factor *= column.x
-        clear(part)
+def write_line(column: Upright, line: Any, length: int, places: Places, values: Any) -> None:
+    """The transpose of `read_line`, but for its weight."""
+    first, end = _place_on_line(column, length, len(values), places)
+    share = places.share
+    # In one loop, each addition would wait for its neighbour's.
+    for k in range(first, end):
+        line[places.low[k]] += values[k] - values[k] * share[k]
+    for k in range(first, end):
+        line[places.high[k]] += values[k] * share[k]

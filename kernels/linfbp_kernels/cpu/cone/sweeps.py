@@ -30,10 +30,9 @@ from .columns import (
     write,
     write_line,
 )
-from .upright import MARGIN, WIDEST_SPACING, blend, resample
+from .upright import MARGIN, MOST_LAYERS, PARTED, WIDEST_SPACING, blend, gather, resample, spread
 
 Kernel = Callable[..., None]
-MOST_LAYERS = 256
 _SIDE = 16  # a tile then fills half of a 512 KB cache
 _STRIDE = MOST_LAYERS + 2 * NARROW  # not a power of two, which would crowd the cache's sets
 
@@ -44,15 +43,15 @@ class _Work(NamedTuple):
     tile: Any  # (sheets, columns, layers)
     places: Places
     line: Any
+    parted: Any
 
 
 def new_work(table: Array) -> _Work:
-    tile = aligned_empty((_SIDE, _SIDE, _STRIDE), table.dtype.name)
-    line = aligned_empty((table.shape[3] + 4 * MARGIN,), table.dtype.name)
-    line.fill(0)
-    return _Work(
-        tile, Places(*np.zeros((2, _STRIDE), np.uint32), *np.zeros((3, _STRIDE), table.dtype)), line
-    )
+    shapes = (_SIDE, _SIDE, _STRIDE), (table.shape[3] + 4 * MARGIN,), (PARTED,)
+    tile, line, parted = (aligned_empty(shape, table.dtype.name) for shape in shapes)
+    tile[:] = line[:] = parted[:] = 0
+    places = Places(*np.zeros((2, _STRIDE), np.uint32), *np.zeros((3, _STRIDE), table.dtype))
+    return _Work(tile, places, line, parted)
 
 
 @helper
@@ -109,7 +108,36 @@ def _read_upright(
         row, count = own.row + first * step, own.end - own.first
         resample(constant, line, half, sums[first:], ways, starts, row, step, own.weight, count)
     else:
-        read_line(own, line, 2 * half, sums)
+        read_line(own, line, 2 * half, work.places, sums)
+
+
+@partial(specialised, inline=True)
+def _write_upright(
+    constant: str, permutes: bool, own: Upright, plane: Any, values: Any, work: _Work
+) -> None:
+    piece, x, weight, row, step, _, _, first, end = own
+    terms, half = plane[piece], plane.shape[2] // 2
+    if permutes and own.first < own.end and 1 / WIDEST_SPACING < abs(step) < NARROW:
+        ways, starts = work.places.x, work.places.low
+        gather(
+            constant,
+            terms,
+            half,
+            values,
+            work.parted,
+            ways,
+            starts,
+            x,
+            weight,
+            row,
+            step,
+            first,
+            end,
+            len(values),
+        )
+    else:
+        write_line(own, work.line, 2 * half, work.places, values)
+        spread(constant, terms, half, work.line, x, weight, first, end)
 
 
 @cache
@@ -129,7 +157,8 @@ def forward_kernel(variant: Variant, is_upright: bool) -> Kernel:
             if not _meets(spans, top, left):
                 continue
             clear(work.tile.reshape(-1))
-            for p, plane in enumerate(table):
+            for p in range(len(table)):
+                plane = table[p]
                 for sheet in _sheets(spans, top):
                     for j in _columns(spans[p, sheet], left):
                         column = column_at(matrices[p, sheet], j - middle, plane)
@@ -147,7 +176,8 @@ def forward_kernel(variant: Variant, is_upright: bool) -> Kernel:
 @cache
 def transposed_kernel(variant: Variant, is_upright: bool) -> Kernel:
     """Overwrite the table from the values. A thread takes the planes between two `bounds`."""
-    terms, weighted = variant.terms, variant.kind != PARALLEL
+    constant, terms, weighted = as_constant(variant), variant.terms, variant.kind != PARALLEL
+    permutes = variant.window > 0
 
     def back(
         tickets: Any, work: _Work, matrices: Any, spans: Any, table: Any, values: Any, bounds: Any
@@ -168,7 +198,7 @@ def transposed_kernel(variant: Variant, is_upright: bool) -> Kernel:
                             points = work.tile[sheet - top, j - left, : len(values)]
                             if is_upright:
                                 own = upright(column, table[p], len(points), weighted)
-                                write_line(own, work.line, table[p, own.piece], points)
+                                _write_upright(constant, permutes, own, table[p], points, work)
                             else:
                                 write(column, table[p], terms, weighted, work.places, points)
 
@@ -187,7 +217,8 @@ def gradient_kernel(variant: Variant) -> Kernel:
         while top < values.shape[1]:
             for left in range(0, values.shape[2], _SIDE):
                 _exchange(work.tile, values, top, left, True)
-                for p, plane in enumerate(table):
+                for p in range(len(table)):
+                    plane = table[p]
                     for sheet in _sheets(spans, top):
                         for j in _columns(spans[p, sheet], left):
                             column = column_at(matrices[p, sheet], j - middle, plane)
