@@ -12,6 +12,7 @@ from torch import Tensor
 from .. import __version__
 from ..bases import FourierBasis, LinearBasis
 from ..geometry.base import Geometry
+from ..geometry.beams import ConeBeam
 from ..geometry.standard import standard_geometry
 from ..ops.functional import backproject, backproject_adjoint, project, project_adjoint
 from .timing import timed
@@ -40,6 +41,20 @@ def _why_no_gpu() -> str:
     return "torch sees none"
 
 
+def _cone(views: int, size: int) -> ConeBeam:
+    fan = standard_geometry(views, size)
+    return ConeBeam(
+        image_shape=(size // 2, size, size),
+        pixel_size=fan.pixel_size,
+        angles=views,
+        n_rows=size,
+        n_bins=fan.n_bins,
+        bin_width=fan.bin_width,
+        source_to_origin=fan.source_to_origin,
+        source_to_detector=fan.source_to_detector,
+    )
+
+
 def _setups() -> Iterator[tuple[str, str, Geometry]]:
     """(backend, device, geometry): a size that each can do, with its reference, in seconds."""
     yield "cpu", "cpu", standard_geometry(74, 128)
@@ -49,6 +64,7 @@ def _setups() -> Iterator[tuple[str, str, Geometry]]:
         for index in range(torch.cuda.device_count()):
             print(f"cuda:{index} is {torch.cuda.get_device_name(index)}")
             yield "triton", f"cuda:{index}", standard_geometry()
+            yield "triton", f"cuda:{index}", _cone(30, 48)
     else:
         print(f"\ntriton: not checked, as there is no GPU: {_why_no_gpu()}")
         print("With Triton installed, TRITON_INTERPRET=1 runs it slowly on the CPU")
@@ -61,7 +77,8 @@ def _vectors_gradient(image: Tensor, geom: Geometry, backend: str) -> Tensor:
         geom.to_vectors(detector_offset=0.3 * geom.pixel_size).to(image.device).requires_grad_()
     )
     sinogram = project(image.double(), geom, vectors=vectors, backend=backend)
-    again = backproject(sinogram.unsqueeze(-3), geom, vectors=vectors, backend=backend)
+    coeffs = sinogram.unsqueeze(-1 - len(geom.sinogram_shape))
+    again = backproject(coeffs, geom, vectors=vectors, backend=backend)
     return torch.autograd.grad(again.square().sum(), vectors)[0]
 
 

@@ -154,4 +154,5 @@ def _resample(
         total.store((high - low).fma(share, low).fma(scale, total.load(NARROW)))
 
 
-blend, spread, gather, resample = map(emitted, (_blend, _spread, _gather, _resample))
+blend, spread = emitted(_blend), emitted(_spread)
+gather, resample = emitted(_gather), emitted(_resample)
