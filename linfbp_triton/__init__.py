@@ -9,6 +9,7 @@ from .geometry.astra import from_astra
 from .geometry.base import Geometry
 from .geometry.beams import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 from .geometry.standard import standard_geometry
+from .iterative import iterate
 from .modules.checkpoint import load_checkpoint, save_checkpoint
 from .modules.linfbp import LearnedBackprojection, LInFBP
 from .modules.network import CoefficientNetwork
@@ -51,6 +52,7 @@ __all__ = [
     "from_astra",
     "hu_to_attenuation",
     "io",
+    "iterate",
     "line_integrals",
     "load_checkpoint",
     "load_pretrained",

@@ -28,9 +28,9 @@ def check_sinogram(sinogram: Tensor, geom: Geometry, name: str = "sinogram") -> 
     _checks.planes(name, sinogram, geom.sinogram_shape, _sinogram_axes(geom))
 
 
-def _check_image(image: Tensor, geom: Geometry) -> None:
+def check_image(image: Tensor, geom: Geometry, name: str = "image") -> None:
     check_geometry(geom)
-    _checks.planes("image", image, geom.image_shape, "Z, H, W" if is_cone(geom) else "H, W")
+    _checks.planes(name, image, geom.image_shape, "Z, H, W" if is_cone(geom) else "H, W")
 
 
 def result_dtype(x: Tensor) -> torch.dtype:
@@ -158,7 +158,7 @@ def backproject_adjoint(
     backend: str = "auto",
 ) -> Tensor:
     """The exact transpose of `backproject`: (..., H, W) -> (..., C, views, bins)."""
-    _check_image(image, geom)
+    check_image(image, geom)
     if not isinstance(basis, Basis):
         raise TypeError(
             "basis must be an object such as LinearBasis(k) or FourierBasis(k), since an image "
@@ -172,7 +172,7 @@ def project(
     image: Tensor, geom: Geometry, *, vectors: Tensor | None = None, backend: str = "auto"
 ) -> Tensor:
     """Line integrals by Joseph's method: (..., H, W) -> (..., views, bins)."""
-    _check_image(image, geom)
+    check_image(image, geom)
     return run_operator(PROJECT, image, geom, vectors, backend)
 
 

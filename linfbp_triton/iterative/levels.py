@@ -1,0 +1,29 @@
+"""The sizes in a sinogram that take the place of a unit."""
+
+import math
+from typing import NamedTuple
+
+import torch
+from torch import Tensor, nn
+
+from .system import System, ratio
+
+_LEAST_NOISE = 1e-3  # of the mean: about the error of any projector
+_MEDIAN_OF_WHITE_NOISE = 0.6745 * math.sqrt(70)  # in its absolute fourth differences
+
+
+class Levels(NamedTuple):
+    """Behind the object, for each sinogram of a batch. Both are positive."""
+
+    mean: Tensor
+    noise: Tensor  # a standard deviation
+
+
+def measure(system: System, sinogram: Tensor) -> Levels:
+    size = sinogram.detach().abs()
+    mean = ratio(system.dot(size, size), size.sum(system.axes, keepdim=True))
+    mean = torch.where(mean > 0, mean, 1)
+    rough = nn.functional.pad(sinogram.detach(), (2, 2)).diff(n=4).abs()
+    behind = torch.where(size > mean / 2, rough, math.nan).flatten(system.axes[0])
+    median = behind.nanmedian(-1).values.nan_to_num().reshape(mean.shape)
+    return Levels(mean, torch.hypot(median / _MEDIAN_OF_WHITE_NOISE, _LEAST_NOISE * mean))

@@ -1,0 +1,62 @@
+"""min ½ ‖project(x) - data‖² + λ TV(x) for x ≥ 0, by a preconditioned primal-dual method."""
+
+import math
+from collections.abc import Iterator
+
+import torch
+from torch import Tensor
+
+from ..geometry.base import is_cone
+from ..geometry.sampling import pixel_in_bins, slice_in_pixels
+from .levels import measure
+from .system import System, filtered
+
+_WEIGHT_IN_NOISE = 0.5  # between the best for clinical slices without noise, and at low dose
+_SMOOTHING = 0.02  # in one iteration, of a typical pixel; it sets the pace, and not the result
+
+
+def _differences(image: Tensor, slopes: list[float]) -> Tensor:
+    """Along each axis, in a new first one. The last difference is zero."""
+    return torch.stack(
+        [
+            slope * image.diff(dim=axis, append=image.narrow(axis, -1, 1))
+            for axis, slope in enumerate(slopes, -len(slopes))
+        ]
+    )
+
+
+def _plus_divergence(image: Tensor, field: Tensor, slopes: list[float]) -> Tensor:
+    """Minus the transpose of `_differences`, for a field whose last values are zero."""
+    for axis, (part, slope) in enumerate(zip(field, slopes, strict=True), -len(slopes)):
+        image = image.add(part - part.roll(1, axis), alpha=slope)
+    return image
+
+
+def _denoise(
+    noisy: Tensor, field: Tensor, bound: Tensor, slopes: list[float]
+) -> tuple[Tensor, Tensor]:
+    """One step to the proximal point of bound · TV, from the last call's dual `field`."""
+    image = _plus_divergence(noisy, field, slopes).relu()
+    field = field.add(_differences(image, slopes), alpha=0.25 / sum(s * s for s in slopes))
+    field = field * (bound * field.square().sum(0).maximum(bound * bound).rsqrt())
+    return _plus_divergence(noisy, field, slopes).relu(), field
+
+
+def total_variation(system: System, data: Tensor, image: Tensor, weight: float) -> Iterator[Tensor]:
+    geom, (mean, noise) = system.geom, measure(system, data)
+    rays = geom.n_views * pixel_in_bins(
+        geom
+    )  # through a pixel, whose noise adds up in the gradient
+    penalty = weight * _WEIGHT_IN_NOISE * noise * math.sqrt(rays)
+    bound = _SMOOTHING * mean / max(geom.image_shape[-2:])
+    damping, gains = penalty / bound, system.preconditioner(data)
+    gains = gains / (1 + damping * gains)
+    slopes = [1 / slice_in_pixels(geom), 1, 1] if is_cone(geom) else [1.0, 1.0]
+    dual, field = torch.zeros_like(data), image.new_zeros(len(slopes), *image.shape)
+    ahead = image
+    while True:
+        dual = dual + filtered(system.project(ahead) - data - damping * dual, gains)
+        previous = image
+        image, field = _denoise(image - system.adjoint(dual), field, bound, slopes)
+        ahead = 2 * image - previous
+        yield image
