@@ -5,6 +5,7 @@ TORCH ?= torch==2.13.0
 # For a torch that brings no Triton, the one that torch 2.13.0 pins. Only Linux has any.
 TRITON ?= triton==3.7.1; sys_platform == 'linux'
 VENV ?= .venv
+DEEPINV_VENV ?= .venv-deepinv
 BIN = $(VENV)/bin
 # A stamp for each choice of torch, so that another one is installed.
 STAMP = $(firstword $(shell echo "$(TORCH)" | cksum)).installed
@@ -12,13 +13,19 @@ STAMP = $(firstword $(shell echo "$(TORCH)" | cksum)).installed
 # Packages are installed without bytecode, which is quicker; let Python keep what it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test lint bench
+.PHONY: demo test test-deepinv lint bench
 
 demo: $(VENV)/cli.$(STAMP)
 	$(BIN)/linfbp demo --overwrite
 
 test: $(VENV)/dev.$(STAMP)
 	$(BIN)/pytest -n 2 --dist worksteal
+
+# deepinv needs torchvision, which needs the very build of torch that it was made for.
+test-deepinv:
+	test -x $(DEEPINV_VENV)/bin/python || $(PYTHON) -m venv $(DEEPINV_VENV)
+	$(DEEPINV_VENV)/bin/pip install --quiet --no-compile deepinv pytest hypothesis -e .
+	$(DEEPINV_VENV)/bin/pytest tests/test_deepinv.py
 
 lint: $(VENV)/dev.$(STAMP)
 	$(BIN)/ruff check .
