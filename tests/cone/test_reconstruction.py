@@ -175,7 +175,7 @@ def test_training_improves_on_fdk_and_its_checkpoint_opens(tmp_path):
     volumes = torch.stack([lf.chest_phantom(32, seed=seed).repeat(6, 1, 1) for seed in range(3)])
     volumes[:, 0] = 0  # a slice of air
     projections, model = lf.project(volumes, geom), lf.LInFBP(geom, k=1, subviews=2)
-    recipe = dataclasses.replace(lf.training.FAST, steps=50)
+    recipe = dataclasses.replace(lf.training.FAST, steps=120)
     path = tmp_path / "model.safetensors"
     reports = lf.training.train(
         model, projections, volumes, patients="abc", recipe=recipe, checkpoint=path, progress=False
