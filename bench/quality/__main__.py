@@ -1,163 +1,142 @@
-"""Rebuild the tables of docs/quality.md: LINFBP_DATA=... python -m bench.quality."""
+"""Compare the methods in the body: LINFBP_DATA=... python -m bench.quality."""
 
-import dataclasses
 from collections.abc import Iterator
+from functools import cache
+from pathlib import Path
+from typing import NamedTuple
 
 import numpy as np
-import scipy.io
-import scipy.stats
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton.modules.pretrained import DOSES
 
-from ..tables import markdown
 from . import clinical
-from .studies import (
-    FOURIER,
-    HEADLINE_VIEWS,
-    LEARNED_FILTER,
-    LINEAR,
-    SWEEP_STEPS,
-    Learned,
-    Method,
-    Scan,
-    scores,
-)
+from .lesions import kept_contrast
+from .methods import METHODS, Method, iterative, run
+from .results import Scores, remembered, report, spread
 
-# The paper's gains over linear FBP in dB, of F-LInFBP and L-LInFBP.
-PAPER_GAINS = {
-    Scan(36): (3.17, 3.00),
-    Scan(72): (2.71, 2.67),
-    Scan(100): (2.25, 2.23),
-    Scan(145): (1.89, 1.89),
-    Scan(290): (1.40, 1.34),
-    Scan(360): (1.55, 1.33),
-    Scan(720): (4.72, 3.68),
-    Scan(1152): (4.39, 2.61),
-    Scan(290, low_dose=True): (2.03, 2.02),
-    Scan(720, low_dose=True): (1.03, 0.81),
-    Scan(290, filter="cosine"): (0.69, 0.66),
-    Scan(290, n_bins=1472): (2.37, 2.27),
-    Scan(290, n_bins=368): (3.29, 2.97),
-    Scan(1152, changed=True): (0.10, 0.52),
-}
-BASELINES: dict[str, Method] = {
-    "Nearest": "nearest",
-    "Cubic": "cubic",
-    "Hann": "hann",
-    "Learned filter": LEARNED_FILTER,
-    "Views interpolated": "views",
-}
-ALL_METRICS = ("psnr", "nmse", "ssim", "fsim")
+Row = dict[str, str]
+SWEEP_VIEWS = (36, 48, 60, 72, 100, 144, 192, 240, 290, 360, 384, 576, 720, 1152)
+SIMPLE = ("Cubic", "Hann", "Views interpolated")
+TUNED_TV = "TV, tuned"
+_TV_WEIGHTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
+_VALIDATION_SLICES = 3  # of each patient
+_LESION_SLICES = 2
 
 
-def psnr(scan: Scan, method: Method) -> np.ndarray:
-    return np.array(scores(scan, method)["psnr"])
+class Scan(NamedTuple):
+    views: int
+    dose: str = "normal"
+
+    def __str__(self) -> str:
+        return f"{self.views} views" + ", low dose" * (self.dose == "low")
 
 
-def spread(values: np.ndarray, style: str = "+.2f") -> str:
-    return f"{values.mean():{style}} ± {values.std(ddof=1):{style.lstrip('+')}}"
+HEADLINE = (Scan(100), Scan(100, "low"), Scan(290), Scan(290, "low"))
 
 
-def gain(scan: Scan, method: Method) -> str:
-    """Over linear FBP. A dagger marks a gain that a paired test cannot tell from none."""
-    differences = psnr(scan, method) - psnr(scan, "linear")
-    return spread(differences) + "†" * bool(scipy.stats.wilcoxon(differences).pvalue >= 0.01)
+def _psnr(scan: Scan, name: str, method: Method, split: str) -> dict[str, np.ndarray]:
+    """Of each slice, in its "body" and as a "whole"."""
+
+    def compute() -> Scores:
+        truth = clinical.load(split, _VALIDATION_SLICES if split == "validation" else None).images
+        geom = lf.standard_geometry(scan.views)
+        images = run(method, clinical.scanned(truth, geom, scan.dose == "low"), geom, scan.dose)
+        return {
+            "body": clinical.psnr_within(clinical.body(truth), images, truth).tolist(),
+            "whole": lf.metrics.psnr(images, truth).tolist(),
+        }
+
+    scores = remembered(f"{split} {scan} {name}", compute)
+    return {region: np.array(values) for region, values in scores.items()}
 
 
-def baseline_rows(scan: Scan) -> dict[str, str]:
-    return {"Scan": scan.name, "Linear FBP": spread(psnr(scan, "linear"), ".2f")} | {
-        name: gain(scan, method) for name, method in BASELINES.items()
+@cache
+def tv_weight(scan: Scan) -> float:
+    """The best in the validation patients' bodies, by climbing from the default."""
+
+    def score(index: int) -> float:
+        method = iterative("tv", weight=_TV_WEIGHTS[index])
+        return _psnr(scan, f"TV {_TV_WEIGHTS[index]}", method, "validation")["body"].mean()
+
+    best = _TV_WEIGHTS.index(1.0)
+    for step in (-1, 1):
+        while 0 <= best + step < len(_TV_WEIGHTS) and score(best + step) > score(best):
+            best += step
+    return _TV_WEIGHTS[best]
+
+
+def _method(name: str, scan: Scan) -> Method:
+    return iterative("tv", weight=tv_weight(scan)) if name == TUNED_TV else METHODS[name]
+
+
+def gains(scan: Scan, name: str, split: str = "test", region: str = "body") -> np.ndarray:
+    ours, plain = (_psnr(scan, x, _method(x, scan), split)[region] for x in (name, "FBP"))
+    return ours - plain
+
+
+def headline_rows() -> Iterator[Row]:
+    for name in (*SIMPLE[1:], "One pass", "SIRT", "CGLS", "TV", TUNED_TV, "Refined"):
+        yield {"Method": name} | {str(scan): spread(gains(scan, name)) for scan in HEADLINE}
+    yield {"Method": "TV's tuned weight"} | {str(scan): f"{tv_weight(scan):g}" for scan in HEADLINE}
+    yield {"Method": "FBP's own PSNR"} | {
+        str(scan): spread(_psnr(scan, "FBP", METHODS["FBP"], "test")["body"], ".2f")
+        for scan in HEADLINE
     }
 
 
-def paper_rows() -> Iterator[dict[str, str]]:
-    for scan, published in PAPER_GAINS.items():
-        beyond_filter = psnr(scan, LINEAR) - psnr(scan, LEARNED_FILTER)
-        yield {
-            "Scan": scan.name,
-            "F-LInFBP": gain(scan, FOURIER),
-            "Paper's F": f"{published[0]:+.2f}",
-            "L-LInFBP": gain(scan, LINEAR),
-            "Paper's L": f"{published[1]:+.2f}",
-            "L over learned filter": f"{beyond_filter.mean():+.2f}",
-            "p": f"{scipy.stats.wilcoxon(beyond_filter).pvalue:.1g}",
+def blind_rows() -> Iterator[Row]:
+    for name in ("One pass", TUNED_TV, "Refined"):
+        yield {"Method": name} | {
+            str(scan): spread(gains(scan, name, "blind")) for scan in HEADLINE[:2]
         }
 
 
-def variant_rows() -> Iterator[dict[str, str]]:
-    variants = [
-        Learned(basis, k, steps=SWEEP_STEPS)
-        for basis, ks in (("fourier", (1, 3)), ("linear", (1, 2, 5)))
-        for k in ks
-    ]
-    variants += [Learned("linear", 2, weight, steps=SWEEP_STEPS) for weight in (1e-3, 0.1, 10)]
-    variants.append(Learned("linear", 5, layers=4, steps=400))
-    for v in variants:
-        yield {
-            "Basis": v.basis,
-            "Functions": str(2 * v.k + 1),
-            "Layers": str(v.layers),
-            "Steps": str(v.steps),
-            "GDL weight": f"{v.gdl_weight:g}",
-            "Gain": gain(Scan(290), v),
-        }
-
-
-def shipped_rows() -> Iterator[dict[str, str]]:
-    for scan in (Scan(views, low) for low in (False, True) for views in HEADLINE_VIEWS):
-        plain, learned = (scores(scan, method, ALL_METRICS) for method in ("linear", "pretrained"))
-        row = {"Scan": scan.name, "Gain": spread(np.subtract(learned["psnr"], plain["psnr"]))}
-        row["p"] = f"{scipy.stats.wilcoxon(learned['psnr'], plain['psnr']).pvalue:.1g}"
-        for name, style in zip(ALL_METRICS, (".2f", ".4f", ".3f", ".3f"), strict=True):
-            row[name.upper()] = " → ".join(
-                f"{np.mean(side[name]):{style}}" for side in (plain, learned)
-            )
+def sweep_rows() -> Iterator[Row]:
+    for views in SWEEP_VIEWS:
+        row = {"Views": str(views)}
+        for scan in (Scan(views, dose) for dose in DOSES):
+            simple = max(gains(scan, name).mean() for name in SIMPLE)
+            row[f"Simple, {scan.dose}"] = f"{simple:+.2f}"
+            for name in ("One pass", "Refined"):
+                row[f"{name}, {scan.dose}"] = f"{gains(scan, name).mean():+.2f}"
         yield row
 
 
-@torch.no_grad()
-def measured_rows() -> Iterator[dict[str, str]]:
+def lesion_rows() -> Iterator[Row]:
+    def kept(name: str, scan: Scan) -> str:
+        truth, geom = clinical.load("test", _LESION_SLICES).images, lf.standard_geometry(scan.views)
+        shares = remembered(
+            f"lesions {scan} {name}",
+            lambda: {"kept": kept_contrast(_method(name, scan), truth, geom, scan.dose)},
+        )["kept"]
+        return f"{np.mean(shares):.0%} ({min(shares):.0%})"
+
+    for name in ("FBP", "Hann", "Views interpolated", "One pass", "SIRT", "CGLS", "TV", "Refined"):
+        yield {"Method": name} | {str(scan): kept(name, scan) for scan in (Scan(60), *HEADLINE[:3])}
+
+
+def measured_rows() -> Iterator[Row]:
     """Every seventh view of the HTC scan, against the FBP of all of them, in the field of view."""
-    file = scipy.io.loadmat(
-        clinical.data_folder() / "measured/htc2022_ta_full.mat", simplify_cells=True
-    )
-    sinogram = torch.from_numpy(file["CtDataFull"]["sinogram"]).float()
-    full = lf.FanBeam(
-        image_shape=(512, 512),
-        pixel_size=0.148322,
-        angles=np.radians(np.arange(721) / 2),
-        n_bins=560,
-        bin_width=0.2,
-        source_to_origin=410.66,
-        source_to_detector=553.74,
-    )
-    thin = dataclasses.replace(full, angles=full.angles[::7])
+    path = clinical.data_folder() / "measured/htc2022_ta_full.mat"
+    sinogram, _ = lf.io.read_sinograms(path)
+    full = lf.io.read_geometry(Path(__file__).parents[2] / "examples/htc2022.toml")
     inside = torch.hypot(*torch.meshgrid([torch.arange(512) - 255.5] * 2, indexing="ij")) < 256
-    truth = lf.fbp(sinogram, full)[inside][None]
-    network = lf.CoefficientNetwork(4, layers=1)
-    for name, image in {
-        "Linear FBP": lf.fbp(sinogram[::7], thin),
-        "Hann": lf.fbp(sinogram[::7], thin, filter="hann"),
-        "Views interpolated": lf.LInFBP(thin, k=0, subviews=4, network=network)(sinogram[::7]),
-        "Shipped, normal dose": lf.load_pretrained(thin)(sinogram[::7]),
-        "Shipped, low dose": lf.load_pretrained(thin, dose="low")(sinogram[::7]),
-    }.items():
-        yield {"Method": name, "PSNR": f"{lf.metrics.psnr(image[inside][None], truth):.2f}"}
-
-
-def main() -> None:
-    tables = {
-        "The paper's models": paper_rows(),
-        "Baselines": map(baseline_rows, PAPER_GAINS),
-        "Variants at 290 views": variant_rows(),
-        "Shipped models": shipped_rows(),
-        "A measured scan": measured_rows(),
-    }
-    text = "\n".join(f"## {title}\n\n{markdown(rows)}" for title, rows in tables.items())
-    (clinical.OUT / "quality.md").write_text(text, encoding="utf-8")
-    print(text)
+    truth = lf.fbp(sinogram, full)[:, inside]
+    chosen = [(name, "normal") for name in ("FBP", *SIMPLE[1:], "SIRT", "CGLS", "TV")]
+    for name, dose in chosen + [(name, dose) for name in ("One pass", "Refined") for dose in DOSES]:
+        image = run(METHODS[name], sinogram[:, ::7], full[::7], dose)
+        label = name + ", low dose" * (dose == "low")
+        yield {"Method": label, "PSNR": f"{lf.metrics.psnr(image[:, inside], truth):.2f}"}
 
 
 if __name__ == "__main__":
-    main()
+    tables = {
+        "Test patients": headline_rows(),
+        "Blind patients": blind_rows(),
+        "By views": sweep_rows(),
+        "Lesions: the mean share kept (and the least)": lesion_rows(),
+        "A measured scan": measured_rows(),
+    }
+    report("quality", tables)

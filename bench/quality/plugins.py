@@ -1,11 +1,8 @@
 """Does LInFBP improve other methods? LINFBP_DATA=... python -m bench.quality.plugins."""
 
 import dataclasses
-import importlib
 import itertools
-import sys
 from functools import partial
-from pathlib import Path
 
 import numpy as np
 import torch
@@ -14,11 +11,9 @@ from torch import Tensor, nn
 
 import linfbp_triton as lf
 
-from ..tables import markdown
 from . import clinical
-from .studies import remembered
-
-sys.path.insert(0, str(Path(__file__).parents[2] / "examples"))
+from .examples import example
+from .results import remembered, report
 
 SIZE, VIEWS, STEPS, SEEDS = 256, 100, 200, (0, 1)
 GEOM = lf.standard_geometry(VIEWS, SIZE)
@@ -31,6 +26,7 @@ LAYER_NAMES = {
     "plain": "Linear interpolation",
     "fourier": "F-LInFBP",
     "linear": "L-LInFBP",
+    "subviews": "L-LInFBP with four sub-views",
     "lbm": "LBM",
 }
 _PATCH = 24
@@ -57,16 +53,16 @@ def _mtf(model: nn.Module, sinograms: Tensor) -> tuple[Tensor, Tensor]:
 def _run(method: str, layer: str, seed: int) -> dict[str, list[float]]:
     module, name = METHODS[method]
     torch.manual_seed(seed)
-    model = getattr(importlib.import_module(module), name)(GEOM, layer)
+    model = getattr(example(module), name)(GEOM, layer)
     if list(model.parameters()):
-        sinograms, images, patients = _data("train")
-        recipe = dataclasses.replace(importlib.import_module("common").RECIPE, steps=STEPS)
+        sinograms, images, patients = _data("paper")
+        recipe = dataclasses.replace(example("common").RECIPE, steps=STEPS)
         lf.training.train(
             model,
             sinograms,
             images,
             patients=patients,
-            validation=clinical.VALIDATION_PATIENTS,
+            validation=clinical.PAPER_VALIDATION,
             recipe=recipe,
             seed=seed,
             progress=False,
@@ -113,8 +109,7 @@ def main() -> None:
         axes.set(title=method, xlabel="Cycles per mm", ylabel="MTF", ylim=(0, 1.15))
         axes.legend()
     figure.savefig(clinical.OUT / "mtf.png", dpi=90)
-    (clinical.OUT / "plugins.md").write_text(markdown(rows), encoding="utf-8")
-    print(markdown(rows))
+    report("plugins", {"In other methods": rows})
 
 
 if __name__ == "__main__":

@@ -1,87 +1,79 @@
-"""Train the shipped models: LINFBP_DATA=... python -m bench.quality.pretrain [stage ...]."""
+"""Train the one-pass models: LINFBP_DATA=... python -m bench.quality.pretrain [run ...]."""
 
-import dataclasses
 import sys
 from typing import NamedTuple
 
 import numpy as np
 import torch
+from torch import Tensor
 
 import linfbp_triton as lf
 from linfbp_triton.modules.pretrained import WEIGHTS
-from linfbp_triton.training import FAST, train
 
-from . import clinical
+from . import samples
+from .fitting import fit
+
+_AIR_WEIGHT = 0.15  # of the squared error, against 1 in the body
+_CROP_SIZE = 256
+_WHOLE_SHARE = 0.4  # of the steps, by the end; it grows from none at the middle
 
 
 class Design(NamedTuple):
+    k: int
     subviews: int
     hidden: int
     layers: int
+    fold: int
 
 
-class Stage(NamedTuple):
-    start: Design | str  # a new network, or the stage to continue from
-    views: int
+class Run(NamedTuple):
+    start: Design | str  # a new network, or the run to continue from
+    views: tuple[int, int]
     steps: int
     learning_rate: float
-    most_a_patient: int | None = None
-    size: int = 512
+    crops: int
 
 
-STAGES = {
-    "sparse-normal": Stage(Design(4, 24, 4), 100, 700, 1e-2),
-    "sparse-low": Stage("sparse-normal", 100, 150, 4e-3),
-    "quarter-normal": Stage("sparse-normal", 290, 220, 4e-3),
-    "quarter-low": Stage("quarter-normal", 290, 80, 2e-3),
-    # Half-size crops in 576 views are sampled like whole slices in 1152, at a quarter of the cost.
-    "crops": Stage(Design(2, 16, 3), 576, 500, 6e-3, size=256),
-    "full-normal": Stage("crops", 1152, 100, 1.5e-3, most_a_patient=4),
-    "full-low": Stage("full-normal", 1152, 70, 3e-3, most_a_patient=4),
+RUNS = {
+    "sparse-normal": Run(Design(0, 8, 48, 6, 4), (64, 250), 3000, 3e-3, 720),
+    "sparse-low": Run("sparse-normal", (64, 250), 900, 1.5e-3, 720),
+    "few-normal": Run("sparse-normal", (30, 72), 1500, 2e-3, 720),
+    "few-low": Run("few-normal", (30, 72), 600, 1e-3, 720),
+    "quarter-normal": Run(Design(0, 2, 16, 4, 2), (240, 400), 2500, 5e-3, 288),
+    "quarter-low": Run("quarter-normal", (240, 400), 1000, 3e-3, 288),
+    "third-normal": Run(Design(1, 2, 48, 6, 4), (300, 580), 2400, 3e-3, 240),
+    "third-low": Run("third-normal", (300, 580), 600, 1.5e-3, 240),
+    "half-normal": Run(Design(1, 2, 24, 4, 2), (380, 800), 1500, 4e-3, 192),
+    "half-low": Run("half-normal", (380, 800), 500, 3e-3, 192),
+    "full-normal": Run("half-normal", (780, 1300), 700, 3e-3, 120),
+    "full-low": Run("half-low", (780, 1300), 300, 2e-3, 120),
 }
 
 
-def _crops(images: torch.Tensor, size: int) -> torch.Tensor:
-    """One from each slice. Every other one fades out in a circle, as bodies do."""
-    corners = np.random.default_rng(0).integers(64, 512 - size - 64, (len(images), 2))
-    crops = torch.stack(
-        [x[i : i + size, j : j + size] for x, (i, j) in zip(images, corners, strict=True)]
-    )
-    axis = torch.arange(size) - (size - 1) / 2
-    crops[::2] *= ((size / 2 - torch.hypot(axis, axis[:, None])) / 4).clamp(0, 1)
-    return crops
-
-
-def pretrain(name: str) -> None:
-    stage, folder = STAGES[name], clinical.OUT / "pretrain"
-    geom = lf.standard_geometry(stage.views, stage.size)
-    images, patients = clinical.load("train", stage.most_a_patient)
-    if stage.size < 512:
-        images = _crops(images, stage.size)
-    torch.manual_seed(0)
-    if isinstance(stage.start, Design):
-        subviews, hidden, layers = stage.start
-        network = lf.CoefficientNetwork(
-            3 * subviews, hidden=hidden, layers=layers, kernel_size=(3, 5)
-        )
-        model = lf.LInFBP(geom, k=1, subviews=subviews, network=network)
+def train_one_pass(name: str, run: Run) -> None:
+    if isinstance(run.start, str):
+        model = lf.load_checkpoint(WEIGHTS / f"{run.start}.safetensors")
     else:
-        model = lf.load_checkpoint(folder / f"{stage.start}.safetensors", geom)
-    train(
-        model,
-        clinical.astra_sinograms(images, geom),
-        images,
-        patients=patients,
-        validation=clinical.VALIDATION_PATIENTS,
-        recipe=dataclasses.replace(FAST, steps=stage.steps, learning_rate=stage.learning_rate),
-        photons=clinical.LOW_DOSE_PHOTONS if name.endswith("low") else None,
-        checkpoint=folder / f"{name}.safetensors",
-        resume=True,
-    )
-    if stage.size == 512:
-        lf.save_checkpoint(model, WEIGHTS / f"{name}.safetensors")
+        k, subviews, hidden, layers, fold = run.start
+        network = lf.CoefficientNetwork(
+            (2 * k + 1) * subviews, hidden=hidden, layers=layers, kernel_size=(3, 3), fold=fold
+        )
+        model = lf.LInFBP(lf.standard_geometry(), k=k, subviews=subviews, network=network)
+
+    def attempt(rng: np.random.Generator, progress: float) -> tuple[Tensor, samples.Sample]:
+        if rng.random() < _WHOLE_SHARE * (2 * progress - 1):
+            sample = samples.whole(rng, run.views)
+        else:
+            sample = samples.crop(int(rng.integers(run.crops)), _CROP_SIZE, run.views)
+        model.geom = sample.geom
+        return model(samples.at_dose(sample, name.partition("-")[2], rng)), sample
+
+    fit(name, model, attempt, run.steps, run.learning_rate, _AIR_WEIGHT)
+    model.geom = lf.standard_geometry(run.views[0])
+    lf.save_checkpoint(model, WEIGHTS / f"{name}.safetensors")
 
 
 if __name__ == "__main__":
-    for chosen in sys.argv[1:] or STAGES:
-        pretrain(chosen)
+    for chosen in sys.argv[1:] or RUNS:
+        torch.manual_seed(0)
+        train_one_pass(chosen, RUNS[chosen])

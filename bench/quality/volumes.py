@@ -1,15 +1,14 @@
-"""The shipped model against FDK on clinical volumes: python -m bench.quality.volumes."""
+"""The shipped models against FDK on clinical volumes: python -m bench.quality.volumes."""
 
 from collections.abc import Iterator
 
 import numpy as np
-import scipy.ndimage
 import torch
 
 import linfbp_triton as lf
 
-from ..tables import markdown
 from . import clinical
+from .results import report
 
 VIEWS = 100
 
@@ -31,10 +30,6 @@ def scanner(shape: tuple[int, ...], voxel: float) -> lf.ConeBeam:
     )
 
 
-def body(hu: np.ndarray) -> np.ndarray:
-    return scipy.ndimage.binary_fill_holes(scipy.ndimage.binary_opening(hu > -500, iterations=3))
-
-
 @torch.no_grad()
 def rows() -> Iterator[dict[str, str]]:
     for path in sorted((clinical.data_folder() / "volumes").glob("*.npz")):
@@ -42,24 +37,25 @@ def rows() -> Iterator[dict[str, str]]:
         truth = lf.hu_to_attenuation(torch.from_numpy(file["hu"]).float())
         geom = scanner(truth.shape, float(np.mean(file["spacing_mm"])))
         projections = lf.project(truth, geom)
-        plain, learned = lf.fbp(projections, geom), lf.load_pretrained(geom)(projections)
         # FDK is not exact near the volume's cut ends.
-        middle = torch.zeros(truth.shape, dtype=torch.bool)
-        middle[len(truth) // 4 : -len(truth) // 4] = True
-        in_body = torch.from_numpy(np.stack([body(hu) for hu in file["hu"]]))
-        row = {"Volume": path.stem, "Shape": " x ".join(map(str, truth.shape))}
-        regions = {
-            "Whole": torch.ones_like(middle),
-            "Middle half": middle,
-            "Its body": middle & in_body,
-        }
-        for name, mask in regions.items():
-            before, after = (
-                lf.metrics.psnr(x[mask][None], truth[mask][None]) for x in (plain, learned)
+        scored = clinical.body(truth)
+        scored[: len(truth) // 4] = scored[-len(truth) // 4 :] = False
+        plain, *others = (
+            lf.metrics.psnr(image[scored][None], truth[scored][None])
+            for image in (
+                lf.fbp(projections, geom),
+                lf.load_pretrained(geom)(projections),
+                lf.load_pretrained(geom, refine=True)(projections),
             )
-            row[name] = f"{before:.2f} {after - before:+.2f}"
-        yield row
+        )
+        yield {
+            "Volume": path.stem,
+            "Shape": " x ".join(map(str, truth.shape)),
+            "FDK": f"{plain:.2f}",
+            "One pass": f"{others[0] - plain:+.2f}",
+            "Refined": f"{others[1] - plain:+.2f}",
+        }
 
 
 if __name__ == "__main__":
-    print(markdown(rows()))
+    report("volumes", {"Cone beam": rows()})
