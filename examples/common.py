@@ -30,6 +30,7 @@ LAYERS: dict[str, Callable[[lf.Geometry], nn.Module]] = {
     "plain": PlainBackprojection,
     "fourier": lambda geom: lf.LearnedBackprojection(geom, "fourier", k=1),
     "linear": lambda geom: lf.LearnedBackprojection(geom, "linear", k=2),
+    "subviews": lambda geom: lf.LearnedBackprojection(geom, "linear", k=1, subviews=4),
 }
 
 
