@@ -44,3 +44,30 @@ def test_a_version_1_exported_program_and_its_gradient():
     output = torch.export.load(STORED / "program-v1.pt2").module()(images)
     assert error(output, results["program"]) < 1e-5
     assert error(torch.autograd.grad(output.sum(), images)[0], results["gradient"]) < 1e-5
+
+
+def test_weights_saved_from_the_first_shipped_models_load_into_todays():
+    geom = lf.standard_geometry(36, 64)
+    first, sinogram = (
+        lf.load_checkpoint(STORED / "shipped-v1.safetensors", geom),
+        torch.rand(36, 92),
+    )
+    outer = torch.nn.Sequential(pickle.loads(pickle.dumps(lf.load_pretrained(geom))))
+    with pytest.warns(UserWarning, match="earlier shipped model"):
+        outer.load_state_dict(torch.nn.Sequential(first).state_dict())
+    assert torch.equal(outer(sinogram), first(sinogram))
+
+
+def test_a_run_that_began_from_a_first_shipped_model_resumes_from_todays(tmp_path):
+    geom, images = lf.standard_geometry(18, 32), lf.chest_phantom(32)[None]
+    first = lf.load_checkpoint(STORED / "shipped-v1.safetensors", geom)
+    for model in (first, today := lf.load_pretrained(geom)):
+        lf.training.train(
+            model,
+            lf.project(images, geom),
+            images,
+            recipe=lf.training.Recipe(steps=2),
+            checkpoint=tmp_path / "run.safetensors",
+            resume=True,
+        )
+    assert all(map(torch.equal, first.parameters(), today.parameters()))

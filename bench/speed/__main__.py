@@ -17,7 +17,7 @@ from pathlib import Path
 import torch
 
 from ..tables import markdown
-from . import cone
+from . import cone, methods
 from .cases import CASES, Case, astra_call, our_call
 
 Call = Callable[[], object]
@@ -139,13 +139,27 @@ def _cone_report(device: str, rounds: int) -> str:
     )
 
 
+def _methods_report(device: str, rounds: int) -> str:
+    medians, rows = _medians(methods.calls(device), device, rounds), []
+    for (scan, call, peer), seconds in medians.items():
+        ratio = peer and seconds / medians[methods.Timed(scan, peer, "")]
+        against = (
+            f"{ratio:.1f} times {peer}"
+            if peer == "fbp"
+            else peer and f"1/{1 / ratio:.1f} of ASTRA's"
+        )
+        rows.append({"Scan": scan, "Call": call, "ms": f"{1e3 * seconds:.0f}", "Time": against})
+    return f"Whole methods, {device}, medians of {rounds} rounds\n\n{markdown(rows)}"
+
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument("--only", choices=("slices", "cone"))
+    parser.add_argument("--only", choices=("slices", "methods", "cone"))
     devices, options = ["cpu"] + ["cuda"] * torch.cuda.is_available(), parser.parse_args()
     reports = {
         "slices": partial(_report, rounds=options.rounds),
+        "methods": partial(_methods_report, rounds=max(options.rounds // 2, 1)),
         "cone": partial(_cone_report, rounds=max(options.rounds // 3, 1)),
     }
     chosen = [report for name, report in reports.items() if options.only in (None, name)]

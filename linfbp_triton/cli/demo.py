@@ -20,7 +20,7 @@ from .timing import timed
 
 def demo(
     output: Annotated[Path, Option(help="The picture to write.")] = Path("demo.png"),
-    views: Annotated[int, Option(help="Views in the scan.")] = 290,
+    views: Annotated[int, Option(help="Views in the scan.")] = 100,
     device: Device = "auto",
     overwrite: Overwrite = False,
 ) -> None:

@@ -4,19 +4,25 @@ from collections.abc import Iterable, Sequence
 from pathlib import Path
 from typing import Annotated, Any
 
+from tqdm import tqdm
 from typer import Option
 
-from .._extras import require
 from ..geometry.base import Geometry
 from ..modules.checkpoint import load_checkpoint
 from ..modules.linfbp import LInFBP
-from ..modules.pretrained import DOSES, load_pretrained
+from ..modules.pretrained import load_pretrained
 
 Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output files.")]
 Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]
 GeometryFile = Annotated[Path | None, Option(help="A TOML geometry file.")]
 Seed = Annotated[int, Option(min=0, help="Seeds every random choice.")]
-MODEL_HELP = "A checkpoint, or a shipped model: pretrained or pretrained-low (for low dose)."
+_SHIPPED: dict[str, dict[str, Any]] = {
+    "pretrained": {},
+    "pretrained-low": {"dose": "low"},
+    "pretrained-refined": {"refine": True},
+    "pretrained-refined-low": {"refine": True, "dose": "low"},
+}
+MODEL_HELP = f"A checkpoint, or a shipped model: {', '.join(_SHIPPED)} (low is for low dose)."
 
 
 def check_output(
@@ -34,13 +40,10 @@ def check_output(
 
 
 def load_model(name: str, geom: Geometry) -> LInFBP:
-    shipped = dict(zip(("pretrained", "pretrained-low"), DOSES, strict=True))
-    return (
-        load_pretrained(geom, dose=shipped[name])
-        if name in shipped
-        else load_checkpoint(name, geom)
-    )
+    if name in _SHIPPED:
+        return load_pretrained(geom, **_SHIPPED[name])
+    return load_checkpoint(name, geom)
 
 
 def progress_bar(items: Iterable[Any] | None = None, **options: Any) -> Any:
-    return require("tqdm", "cli").tqdm(items, unit="slice", **options)
+    return tqdm(items, unit="slice", **options)

@@ -12,6 +12,7 @@ from .._room import check_memory, free_memory
 from ..geometry.base import Geometry, is_cone
 from ..geometry.slabs import find_slabs
 from ..io.sinograms import SinogramFile
+from .methods import Method
 
 _VALUES_A_BATCH = 1 << 22  # of sinograms and images, which bounds the memory in use
 _MOST_SLICES_A_BATCH = 8
@@ -26,7 +27,26 @@ class Part(NamedTuple):
     geom: Geometry
 
 
-def own_slices(count: int, group: Group) -> range:
+def _is_one_part(geom: Geometry, method: Method) -> bool:
+    """A cone's rays cross from slab to slab, so only a backprojection can take one alone."""
+    return is_cone(geom) and method.projects
+
+
+def check_room(geom: Geometry, method: Method) -> None:
+    if not _is_one_part(geom, method):
+        shape = geom.image_shape[-2:]
+        check_memory(f"one image of {shape}", 4 * math.prod(shape), method.image_copies)
+        return
+    volume, scan = (4 * math.prod(shape) for shape in (geom.image_shape, geom.sinogram_shape))
+    check_memory(
+        f"this method has no slabs, and its work on all of {geom.image_shape}",
+        method.image_copies * volume + method.copies * scan,
+    )
+
+
+def own_slices(count: int, group: Group, geom: Geometry, method: Method) -> range:
+    if _is_one_part(geom, method):
+        return range(count * (group.rank == 0))
     return range(*(count * rank // group.size for rank in (group.rank, group.rank + 1)))
 
 
@@ -65,9 +85,11 @@ def _slabs(
 
 
 def read_parts(
-    file: SinogramFile, geom: Geometry, own: range, prepare: Prepare, copies: int, processes: int
+    file: SinogramFile, geom: Geometry, own: range, prepare: Prepare, method: Method, processes: int
 ) -> Iterator[Part]:
-    """`copies` is how many times the size of its sinograms a part needs to work in."""
-    if own and is_cone(geom):
-        return _slabs(file, geom, own, prepare, copies, processes)
-    return _batches(file, geom, own, prepare)
+    if not (own and is_cone(geom)):
+        return _batches(file, geom, own, prepare)
+    if not _is_one_part(geom, method):
+        return _slabs(file, geom, own, prepare, method.copies, processes)
+    rows = file.batches(range(geom.sinogram_shape[0]), _batch_size(geom))
+    return iter([Part(own, torch.cat([prepare(batch) for batch in rows]), geom)])

@@ -2,11 +2,9 @@
 
 import math
 import warnings
-from collections.abc import Callable
 from contextlib import ExitStack
-from functools import partial
 from pathlib import Path
-from typing import Annotated, Any, NamedTuple
+from typing import Annotated, Any
 
 import torch
 from numpy.typing import NDArray
@@ -15,24 +13,16 @@ from typer import Argument, Option
 
 from .._atomic import atomic_path
 from .._distributed import local_device, process_group
-from .._room import check_memory
 from ..geometry.base import Geometry, is_cone
+from ..geometry.sampling import slice_in_pixels
 from ..io.sinograms import open_sinograms
 from ..io.stacks import OUTPUT_SUFFIXES, ImageStack
 from ..io.text import read_degrees
-from ..reconstruction import fbp
 from ..rings import remove_stripes
-from ..widening import edge_and_peak, wide_geometry
-from .options import (
-    MODEL_HELP,
-    Device,
-    GeometryFile,
-    Overwrite,
-    check_output,
-    load_model,
-    progress_bar,
-)
-from .parts import own_slices, read_parts
+from ..widening import edge_and_peak
+from .methods import Choice, Method, choose_method
+from .options import MODEL_HELP, Device, GeometryFile, Overwrite, check_output, progress_bar
+from .parts import check_room, own_slices, read_parts
 from .pictures import save_preview, side_by_side
 from .scan_geometry import scan_geometry
 
@@ -52,46 +42,18 @@ def _number_or_auto(flag: str, value: str | None) -> float | str | None:
         raise ValueError(f"{flag} must be a number or auto, got {value!r}") from None
 
 
-class _Method(NamedTuple):
-    run: Callable[[Tensor, Geometry], Tensor]
-    copies: int  # of its sinograms, which it and their reader hold
-
-
-def _method(
-    geom: Geometry, model: str | None, device: torch.device, truncated: bool, **options: Any
-) -> _Method:
-    """`options` are those of FBP, or None."""
-    given = {name: value for name, value in options.items() if value is not None}
-    widened = wide_geometry(geom, truncated).n_bins / geom.n_bins
-    if not model:
-        return _Method(partial(fbp, truncated=truncated, **given), 2 + math.ceil(2 * widened))
-    if given:
-        raise ValueError(
-            "a model brings its own filter and interpolation, so leave those flags out"
-        )
-    loaded = load_model(model, geom).to(device)
-
-    def run(sinograms: Tensor, part: Geometry) -> Tensor:
-        loaded.geom = part
-        image: Tensor = loaded(sinograms, truncated=truncated or None)
-        return image
-
-    channels = loaded.backprojection.subviews * loaded.backprojection.basis.n_functions
-    return _Method(run, 2 + math.ceil((1 + channels) * widened))
-
-
 def _preview(stack: ImageStack, geom: Geometry, count: int) -> NDArray[Any]:
     if not is_cone(geom):
         return stack.read(count // 2)
-    stretch = geom._arguments()["slice_thickness"] / geom.pixel_size
-    return side_by_side(stack.middle_planes(count), stretch)
+    return side_by_side(stack.middle_planes(count), slice_in_pixels(geom))
 
 
-def _notice_truncation(edge: float, peak: float) -> None:
+def _notice_truncation(edge: float, peak: float, method: Method) -> None:
     if _TRUNCATED_EDGE * peak < edge:
+        remedy = "give an --image-shape that holds it" if method.projects else "pass --truncated"
         warnings.warn(
             f"the views end at {edge:.2g}, where air would be 0; if the object is wider than the "
-            "detector, pass --truncated, and otherwise check the flat field",
+            f"detector, {remedy}, and otherwise check the flat field",
             stacklevel=2,
         )
 
@@ -151,10 +113,17 @@ def reconstruct(
     ] = None,
     interpolation: Annotated[str | None, Option(help="nearest, linear or cubic.")] = None,
     model: Annotated[str | None, Option(help=MODEL_HELP)] = None,
+    method: Annotated[str | None, Option(help="fbp, or the iterative sirt, cgls or tv.")] = None,
+    iterations: Annotated[
+        int | None, Option(help="By default 200 for sirt, 30 for cgls and 100 for tv.")
+    ] = None,
+    weight: Annotated[
+        float | None, Option(help="For tv. The default, 1, suits the noise; more is smoother.")
+    ] = None,
     device: Device = "auto",
     overwrite: Overwrite = False,
 ) -> None:
-    """Reconstruct a scan by FBP or by a model. Flags add to the geometry file, or override it."""
+    """Reconstruct a scan by FBP, by a model or by iteration. Flags override the geometry file."""
     preview = output.with_suffix(".png")
     check_output(output, overwrite, OUTPUT_SUFFIXES, sinogram)
     check_output(preview, overwrite)
@@ -181,6 +150,7 @@ def reconstruct(
         "center_z": center_z,
     }
     given = {key: value for key, value in flags.items() if value is not None}
+    choice = Choice(method, model, filter, interpolation, iterations, weight, truncated or None)
     place, air_level = local_device(device), _number_or_auto("--air", air)
     with (
         open_sinograms(sinogram, dataset, axes, flats, darks, air_level, horizontal_axis) as file,
@@ -191,13 +161,13 @@ def reconstruct(
         if air_level == "auto" and group.rank == 0:
             print(f"Found the air level at {file.flats:.6g}")
         geom = scan_geometry(file, geometry, given, announce=group.rank == 0)
-        method = _method(geom, model, place, truncated, filter=filter, interpolation=interpolation)
+        chosen = choose_method(choice, geom, place, progress=group.rank == 0)
         shape = (
             geom.image_shape
             if is_cone(geom)
             else file.data.shape[: "s" in file.data.axes] + geom.image_shape
         )
-        check_memory(f"one image of {shape[-2:]}", 4 * math.prod(shape[-2:]), copies=3)
+        check_room(geom, chosen)
         stack = group.from_first(
             lambda: ImageStack.create(files.enter_context(atomic_path(output)), shape)
         )
@@ -208,15 +178,16 @@ def reconstruct(
             torch.maximum(highest, edge_and_peak(sinograms, geom), out=highest)
             return sinograms
 
-        own = own_slices(count, group)
+        own = own_slices(count, group, geom, chosen)
         with progress_bar(total=len(own), disable=group.rank > 0 or count == 1) as bar:
-            for part in read_parts(file, geom, own, prepare, method.copies, group.size):
+            for part in read_parts(file, geom, own, prepare, chosen, group.size):
                 stack.write(
-                    part.slices.start, method.run(part.sinograms.to(place), part.geom).cpu().numpy()
+                    part.slices.start, chosen.run(part.sinograms.to(place), part.geom).cpu().numpy()
                 )
                 bar.update(len(part.slices))
         if not (truncated or file.looks_unconverted):
-            _notice_truncation(*highest.tolist())
+            edge, peak = highest.tolist()
+            _notice_truncation(edge, peak, chosen)
         group.wait()
         if group.rank == 0:
             save_preview(_preview(stack, geom, count), preview)

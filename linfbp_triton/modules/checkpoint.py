@@ -1,6 +1,8 @@
 """Checkpoints: safetensors files whose JSON header rebuilds the model. Nothing is unpickled."""
 
 import json
+from collections.abc import Callable
+from functools import partial
 from typing import Any
 
 import torch
@@ -14,6 +16,7 @@ from ..bases import basis_from_spec
 from ..geometry.base import Geometry, describe, from_spec
 from .linfbp import LInFBP
 from .network import CoefficientNetwork
+from .refinement import RefinedLInFBP, Refinement
 
 _HEADER_KEY = "linfbp"
 _COMPILED = "_orig_mod"  # where `torch.compile` keeps a module
@@ -35,11 +38,12 @@ def plain_name(name: str) -> str:
 def model_header(model: nn.Module) -> dict[str, Any] | None:
     """What rebuilds an `LInFBP`, or None for any other module."""
     model = unwrapped(model)
-    if type(model) is not LInFBP:
+    if not isinstance(model, LInFBP) or type(model) not in (LInFBP, RefinedLInFBP):
         return None
     layer = model.backprojection
     network = unwrapped(layer.network)
-    return {
+    refined = {"refinement": model.refinement.arguments} if isinstance(model, RefinedLInFBP) else {}
+    return refined | {
         "geometry": describe(layer.geom).spec,
         "basis": layer.basis._spec,
         "n_functions": layer.basis.n_functions,
@@ -69,8 +73,8 @@ def write(
         )
         for name, tensor in state.items()
     }
-    with atomic_path(path) as partial:
-        partial.write_bytes(save(tensors, {_HEADER_KEY: json.dumps(header)}))
+    with atomic_path(path) as partial_path:
+        partial_path.write_bytes(save(tensors, {_HEADER_KEY: json.dumps(header)}))
 
 
 def read(path: PathLike) -> tuple[dict[str, Any], dict[str, Tensor], dict[str, Tensor]]:
@@ -147,7 +151,11 @@ def _rebuild(
             raise ValueError(f"{path} has a network of your own class; pass one as network=")
         network = _empty_network(path, stored["network"], state)
     filter = stored["filter"] or state["filter"]
-    model = LInFBP(
+    build: Callable[..., LInFBP] = LInFBP
+    if "refinement" in stored:
+        with torch.device("meta"):
+            build = partial(RefinedLInFBP, refinement=Refinement(**stored["refinement"]))
+    model = build(
         from_spec(stored["geometry"]) if geom is None else geom,
         basis_from_spec(stored["basis"], stored["n_functions"]),
         filter=nn.Parameter(filter) if stored["learnable_filter"] else filter,

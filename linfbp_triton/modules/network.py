@@ -15,8 +15,11 @@ class CoefficientNetwork(nn.Module):
     """Convolutions with ReLU between: (N, 1, views, bins) -> (N, outputs, views, bins).
 
     `kernel_size` is (views, bins). The defaults are the paper's network, which works along the
-    detector only. The last layer starts at zero.
+    detector only. The last layer starts at zero. With `fold`, that many bins are the channels of
+    one place, so the network reaches as many times further, for as many times less work.
     """
+
+    fold = 1  # also for a pickled network that has none of its own
 
     def __init__(
         self,
@@ -25,10 +28,11 @@ class CoefficientNetwork(nn.Module):
         hidden: int = 10,
         layers: int = 2,
         kernel_size: Sequence[int] = (1, 5),
+        fold: int = 1,
     ) -> None:
         super().__init__()
         outputs, hidden = _checks.integer("outputs", outputs), _checks.integer("hidden", hidden)
-        layers = _checks.integer("layers", layers)
+        layers, self.fold = _checks.integer("layers", layers), _checks.integer("fold", fold)
         sides = _checks.pair("kernel_size", kernel_size, "(views, bins)")
         rows, columns = (_checks.integer("kernel_size", side) for side in sides)
         if rows % 2 == 0 or columns % 2 == 0:
@@ -39,17 +43,25 @@ class CoefficientNetwork(nn.Module):
             "layers": layers,
             "kernel_size": [rows, columns],
         }
+        if self.fold > 1:  # so that runs which were stored without it still match
+            self._arguments["fold"] = self.fold
         self.view_reach = layers * (rows // 2)
+        channels = [self.fold, *[hidden] * (layers - 1), self.fold * outputs]
         self.convolutions = nn.ModuleList(
             Convolution(before, after, (rows, columns), padding=(rows // 2, columns // 2))
-            for before, after in pairwise([1, *[hidden] * (layers - 1), outputs])
+            for before, after in pairwise(channels)
         )
         for parameter in self.convolutions[-1].parameters():
             nn.init.zeros_(parameter)
 
     def forward(self, x: Tensor) -> Tensor:
-        if self.view_reach and x.is_cpu:  # with few channels, oneDNN is quicker when they come last
-            x = x.squeeze(-3).unsqueeze(-1).movedim(-1, -3)
+        bins = x.shape[-1]
+        if self.fold > 1:
+            x = nn.functional.pad(x, (0, -bins % self.fold))
+        if self.fold > 1 or (self.view_reach and x.is_cpu):  # oneDNN is quicker with channels last
+            x = x.squeeze(-3).unflatten(-1, (-1, self.fold)).movedim(-1, -3)
         for depth, convolution in enumerate(self.convolutions):
             x = convolution(torch.relu(x) if depth else x)
+        if self.fold > 1:
+            x = x.unflatten(-3, (-1, self.fold)).movedim(-3, -1).flatten(-2)[..., :bins]
         return x.contiguous()

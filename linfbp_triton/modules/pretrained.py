@@ -1,5 +1,6 @@
 """Choose among the shipped models. weights/README.md is their model card."""
 
+import math
 import warnings
 from functools import cache
 from pathlib import Path
@@ -11,68 +12,65 @@ from linfbp_kernels.views import PARALLEL
 from .. import _checks
 from ..geometry.base import Geometry, check_geometry, describe
 from ..geometry.coverage import find_coverage
+from ..geometry.sampling import angular_steps, bins_between_views, pixel_in_bins
 from ..geometry.standard import standard_geometry
 from .checkpoint import load_checkpoint
+from .first_designs import accept_first_designs
 from .linfbp import LInFBP
+from .refinement import RefinedLInFBP
 
 WEIGHTS = Path(__file__).parent.parent / "weights"
-TRAINED_VIEWS = {"sparse": 100, "quarter": 290, "full": 1152}
+# In the standard scanner, each model takes from the views of the one before it up to these.
+MOST_VIEWS = {"few": 68, "sparse": 250, "quarter": 390, "half": 790, "full": math.inf}
 DOSES = ("normal", "low")
-_FAR = 1.5  # a ratio to what the weights were trained on
+_LEAST_VIEWS, _DENSEST_VIEWS = 28, 1750  # a little beyond what the weights were trained on
+_FAR = 1.5  # a ratio to the standard scanner's pixel, in bins
+_standard = cache(standard_geometry)
 
 
-def _steps(geom: Geometry) -> np.ndarray:
-    return np.concatenate(describe(geom).coverage.steps)
+def _standard_views(geom: Geometry) -> float:
+    """The number of views with which the standard scanner samples as finely."""
+    return float(math.pi * _standard().n_bins / bins_between_views(geom))
 
 
-def _bins_between_views(geom: Geometry) -> float:
-    """How far a point at the rim of the field of view moves from one view to the next."""
-    return float(_steps(geom).mean() * geom.n_bins / 2)
-
-
-def _pixel_in_bins(geom: Geometry) -> float:
-    frames = describe(geom).frames
-    magnification = frames.source_to_detector / frames.source_to_origin
-    return float(np.mean(geom.pixel_size * magnification / np.abs(frames.bin_width)))
-
-
-@cache
-def _trained_geometries() -> dict[str, Geometry]:
-    return {name: standard_geometry(views) for name, views in TRAINED_VIEWS.items()}
-
-
-def _differences(geom: Geometry, trained: Geometry) -> list[str]:
-    parts = describe(geom)
-    found = [
-        f"{what} {measure(geom):.2g} bins against {measure(trained):.2g}"
-        for what, measure in (
-            ("the rim moves from view to view by", _bins_between_views),
-            ("a pixel spans", _pixel_in_bins),
+def _differences(geom: Geometry) -> list[str]:
+    parts, steps, found = describe(geom), angular_steps(geom), []
+    if not _LEAST_VIEWS <= (views := _standard_views(geom)) <= _DENSEST_VIEWS:
+        found.append(
+            f"the rim moves from view to view by {bins_between_views(geom):.2g} bins, as with "
+            f"{views:.0f} views of the standard scanner"
         )
-        if not 1 / _FAR <= measure(geom) / measure(trained) <= _FAR
-    ]
-    if _steps(geom).std() > 0.2 * _steps(geom).mean():
+    pixel, trained = pixel_in_bins(geom), pixel_in_bins(_standard())
+    if not 1 / _FAR <= pixel / trained <= _FAR:
+        found.append(f"a pixel spans {pixel:.2g} bins against {trained:.2g}")
+    if steps.std() > 0.2 * steps.mean():
         found.append("the angles are uneven")
     if find_coverage(parts.frames.angles, np.pi if parts.kind == PARALLEL else 2 * np.pi).holes:
         found.append("the scan is not a full one")
     return found
 
 
-def load_pretrained(geom: Geometry, *, dose: str = "normal") -> LInFBP:
-    """The shipped model whose angular sampling is nearest to this scan's. For research use only.
+def load_pretrained(geom: Geometry, *, dose: str = "normal", refine: bool = False) -> LInFBP:
+    """The shipped model for this scan's angular sampling. For research use only.
 
-    `dose` is "normal" or "low". It warns when the scan is far from those the model was trained on.
+    `dose` is "normal" or "low". With `refine`, learned stages then bring the image into agreement
+    with the sinogram; the image must hold the whole object. It warns when the scan is far from
+    those the model was trained on.
     """
     check_geometry(geom)
     _checks.choice("dose", dose, DOSES)
-    name, trained = min(
-        _trained_geometries().items(),
-        key=lambda item: abs(np.log(_bins_between_views(geom) / _bins_between_views(item[1]))),
-    )
-    if differences := _differences(geom, trained):
+    name = next(name for name, most in MOST_VIEWS.items() if _standard_views(geom) <= most)
+    if differences := _differences(geom):
         warnings.warn(
             f"this scan is far from those that the {name!r} model was trained on: "
             f"{'; '.join(differences)}. Compare with fbp, or train a model for it",
             stacklevel=2,
         )
-    return load_checkpoint(WEIGHTS / f"{name}-{dose}.safetensors", geom)
+    one_pass = load_checkpoint(WEIGHTS / f"{name}-{dose}.safetensors", geom)
+    if not refine:
+        accept_first_designs(one_pass.backprojection)
+        return one_pass
+    refined = load_checkpoint(WEIGHTS / "refine.safetensors")
+    assert isinstance(refined, RefinedLInFBP)
+    refined.backprojection, refined.refinement.low_dose = one_pass.backprojection, dose == "low"
+    return refined

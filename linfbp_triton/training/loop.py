@@ -11,11 +11,10 @@ from torch import Tensor, nn
 from .. import _checks
 from .._atomic import PathLike
 from .._distributed import process_group
-from .._extras import require
 from ..metrics import psnr
 from ..simulation import simulate_low_dose
 from .recipe import FAST, Recipe, learning_rate, loss, make_optimizer
-from .resume import restore_run, save_run
+from .resume import match_design, restore_run, save_run
 from .sampling import draw, split_by_patient
 
 
@@ -72,6 +71,8 @@ def train(
     draws new low-dose noise. Each report also writes `checkpoint`, which must be a new file unless
     `resume` continues it or `overwrite` replaces it. Under `torchrun` the processes share batches.
     """
+    from tqdm.auto import tqdm
+
     names = [""] * len(images) if patients is None else [str(name) for name in patients]
     _check_data(sinograms, images, names)
     if not isinstance(recipe, Recipe):
@@ -89,6 +90,8 @@ def train(
         groups = [
             [k for k in fitted if names[k] == name] for name in sorted({names[k] for k in fitted})
         ]
+    if checkpoint is not None and exists and resume:
+        match_design(checkpoint, model)
     optimizer = make_optimizer(recipe, model.parameters())
     device = next(model.parameters()).device
 
@@ -132,7 +135,7 @@ def train(
         done = reports[-1].step if reports else 0
         bar = None
         if progress and rank == 0:
-            bar = require("tqdm.auto", "train").tqdm(total=steps, initial=done, unit="step")
+            bar = tqdm(total=steps, initial=done, unit="step")
 
         losses = []
         for step in range(done, steps):

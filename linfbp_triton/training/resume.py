@@ -9,6 +9,7 @@ from torch.optim import Optimizer
 
 from .._atomic import PathLike
 from ..modules import checkpoint
+from ..modules.first_designs import take_first_design
 
 
 def save_run(
@@ -24,6 +25,13 @@ def save_run(
         for name, value in state.items()
     }
     checkpoint.write(path, model, {"settings": settings, "reports": reports}, moments)
+
+
+def match_design(path: PathLike, model: nn.Module) -> None:
+    """For a run that began from an earlier shipped model. It comes before the optimizer."""
+    _, weights, _ = checkpoint.read(path)
+    for name, layer in list(checkpoint.unwrapped(model).named_modules()):
+        take_first_design(layer, weights, checkpoint.plain_name(f"{name}."))
 
 
 def restore_run(

@@ -108,6 +108,12 @@ def test_one_sinogram_with_a_geometry_file_and_overrides(linfbp):
         (f"a.npy transposed.npy {FLAGS}", "pass --overwrite"),
         (f"a.npy a.npy {FLAGS} --overwrite", "must not be the input"),
         (f"a.npy out.npy {FLAGS} --model none.safetensors", "none.safetensors"),
+        (f"a.npy out.npy {FLAGS} --method art", "'fbp', 'sirt', 'cgls', 'tv'"),
+        (f"a.npy out.npy {FLAGS} --method tv --model pretrained", "leave out --model"),
+        (f"a.npy out.npy {FLAGS} --method tv --truncated", "leave out --truncated"),
+        (f"a.npy out.npy {FLAGS} --method sirt --weight 2", "only to the method 'tv'"),
+        (f"a.npy out.npy {FLAGS} --iterations 0", "leave out --iterations"),
+        (f"a.npy out.npy {FLAGS} --model pretrained --filter hann", "leave out --filter"),
         (f"a.npy out.npy {FLAGS} --device gpu", "device 'gpu'"),
     ],
 )
@@ -122,6 +128,20 @@ def test_mistakes_get_one_line_and_write_nothing(linfbp, command, message):
     assert message in printed
     assert printed.count("\n") == 1
     assert {path: path.read_bytes() for path in Path().iterdir()} == before
+
+
+def test_iterative_methods_and_the_refined_model(linfbp):
+    np.save("a.npy", STACK)
+    stack = torch.from_numpy(STACK)
+    for flags, expected in {
+        "--method SIRT": lf.iterate(stack, GEOM, "sirt"),
+        "--method tv --iterations 9 --weight 4": lf.iterate(
+            stack, GEOM, "tv", iterations=9, weight=4
+        ),
+        "--model pretrained-refined-low": lf.load_pretrained(GEOM, dose="low", refine=True)(stack),
+    }.items():
+        linfbp(f"reconstruct a.npy out.npy {FLAGS} {flags} --overwrite")
+        assert error(np.load("out.npy"), expected) < 1e-5
 
 
 def test_a_failed_run_keeps_the_old_output(linfbp, monkeypatch):
@@ -212,7 +232,7 @@ def test_two_processes_match_one(linfbp):
 def test_demo(linfbp):
     lines = linfbp("demo").splitlines()
     plain, learned = (float(line.split()[1]) for line in lines if " dB" in line)
-    assert learned > plain + 3 > 35
+    assert learned > plain + 3 > 28
     assert Path("demo.png").exists()
 
 

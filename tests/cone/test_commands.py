@@ -7,6 +7,7 @@ import pytest
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton import _room
 from linfbp_triton.cli import parts
 from linfbp_triton.io.streaming import FrameStack
 
@@ -58,6 +59,18 @@ def test_counts_with_a_horizontal_and_unknown_axis_through_a_model(linfbp):
     with pytest.warns(UserWarning, match="far from"):
         model = lf.load_pretrained(GEOM)
     assert error(np.load("out.npy"), model(projections)) < 0.02
+
+
+def test_an_iterative_method_takes_the_volume_whole_or_refuses(linfbp, monkeypatch):
+    np.save("scan.npy", projections := ball_projections(GEOM))
+    monkeypatch.setattr(parts, "_SLAB_BYTES", 4 * 5 * 32 * 32)
+    command = (
+        f"reconstruct scan.npy out.npy {FLAGS} --detector-offset 2.2 --method cgls --overwrite"
+    )
+    linfbp(f"{command} --iterations 3")
+    assert error(np.load("out.npy"), lf.iterate(projections, GEOM, "cgls", iterations=3)) < 1e-4
+    monkeypatch.setattr(_room, "free_memory", lambda: 2_000_000)
+    assert "has no slabs" in linfbp(command, fails=True)
 
 
 def test_sizes_that_cannot_work_are_refused_at_once(linfbp):

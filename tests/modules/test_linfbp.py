@@ -108,6 +108,15 @@ def test_autocast_and_float64():
     assert model(sinogram.double()).dtype == torch.float64
 
 
+@pytest.mark.parametrize("bins", [12, 13])
+def test_a_folded_network_keeps_each_bin_in_its_place(bins):
+    network = lf.CoefficientNetwork(2, layers=1, kernel_size=(1, 1), fold=3)
+    with torch.no_grad():
+        network.convolutions[0].weight[..., 0, 0] = torch.cat([torch.eye(3), -torch.eye(3)])
+    x = torch.randn(2, 1, 4, bins)
+    assert torch.equal(network(x), torch.cat([x, -x], 1))
+
+
 def test_subviews_ignore_order_and_repeats():
     geom, order = fan(angles=30), np.random.default_rng(0).permutation(31) % 30
     sinogram = disc_sinogram(geom)
@@ -152,7 +161,7 @@ def test_the_ends_of_a_short_scan_do_not_see_each_other():
     assert error(layer(last), lf.backproject(shares[:, None] * last[-1], fine)) < 1e-5
 
 
-@pytest.mark.parametrize(("views", "subviews"), [(100, 4), (290, 4), (1152, 2)])
+@pytest.mark.parametrize(("views", "subviews"), [(36, 8), (100, 8), (290, 2), (720, 2), (1152, 2)])
 @pytest.mark.parametrize("dose", ["normal", "low"])
 def test_the_shipped_model_for_each_scan_loads_quietly(views, subviews, dose):
     with warnings.catch_warnings():

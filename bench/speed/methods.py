@@ -1,0 +1,80 @@
+"""Whole reconstructions of one slice: FBP, the shipped models and the iterative methods."""
+
+import dataclasses
+from collections.abc import Callable
+from functools import partial
+from typing import NamedTuple
+
+import numpy as np
+import torch
+
+import linfbp_triton as lf
+
+from .cases import GEOMETRIES
+
+PEER_ITERATIONS = 20
+_SPARSE = lf.standard_geometry(100)
+_MEASURED = GEOMETRIES["measured"]
+_SCANS = {
+    "100 views": _SPARSE,
+    "100 views, measured": dataclasses.replace(
+        _MEASURED, angles=np.linspace(*_MEASURED.angles[[0, -1]], 100)
+    ),
+    "290 views": lf.standard_geometry(290),
+    "1152 views": lf.standard_geometry(1152),
+}
+
+
+class Timed(NamedTuple):
+    scan: str
+    call: str
+    peer: str
+
+
+def _astra_solver(
+    method: str, sinogram: torch.Tensor, geom: lf.Geometry
+) -> Callable[[], object] | None:
+    """None without ASTRA."""
+    try:
+        import astra
+    except ImportError:
+        return None
+    projection, volume = geom.to_astra()
+    name = method.upper() + "_CUDA" * sinogram.is_cuda
+    kind = "cuda" if sinogram.is_cuda else "line_fanflat"
+    settings = astra.astra_dict(name) | {
+        "ProjectorId": astra.create_projector(kind, projection, volume),
+        "ProjectionDataId": astra.data2d.create("-sino", projection, sinogram.cpu().numpy()),
+        "ReconstructionDataId": astra.data2d.create("-vol", volume),
+    }
+
+    def solve() -> None:
+        astra.data2d.store(settings["ReconstructionDataId"], 0)
+        algorithm = astra.algorithm.create(settings)
+        astra.algorithm.run(algorithm, PEER_ITERATIONS)
+        astra.algorithm.delete(algorithm)
+
+    return solve
+
+
+def calls(device: str) -> dict[Timed, Callable[[], object]]:
+    """A peer is among them, with no peer of its own."""
+    found = {}
+    for scan, geom in _SCANS.items():
+        sinogram = lf.project(lf.chest_phantom().to(device), geom)
+        solve = partial(lf.iterate, sinogram, geom, progress=False)
+        found[Timed(scan, "fbp", "")] = partial(lf.fbp, sinogram, geom)
+        if "measured" not in scan:
+            for name, refine in (("one pass", False), ("refined", True)):
+                model = lf.load_pretrained(geom, refine=refine).to(device)
+                found[Timed(scan, name, "fbp")] = partial(torch.no_grad()(model), sinogram)
+        if geom is _SPARSE:
+            found |= {Timed(scan, x, "fbp"): partial(solve, x) for x in ("sirt", "cgls", "tv")}
+        for method in ("sirt", "cgls") if geom.n_views == _SPARSE.n_views else ():
+            name = f"{method}, {PEER_ITERATIONS} iterations"
+            if peer := _astra_solver(method, sinogram, geom):
+                found[Timed(scan, f"ASTRA's {name}", "")] = peer
+                found[Timed(scan, name, f"ASTRA's {name}")] = partial(
+                    solve, method, iterations=PEER_ITERATIONS
+                )
+    return found

@@ -1,0 +1,96 @@
+import copy
+import dataclasses
+import pickle
+
+import numpy as np
+import pytest
+import torch
+
+import linfbp_triton as lf
+
+from ..cone.scans import cone
+from ..helpers import error, fan, parallel
+
+GEOM, TRUTH = lf.standard_geometry(16, 64), lf.chest_phantom(64)
+pytestmark = pytest.mark.filterwarnings("ignore:this scan is far", "ignore:.*coverage")
+
+
+@pytest.fixture
+def model():
+    return lf.load_pretrained(GEOM, refine=True)
+
+
+@pytest.mark.parametrize(
+    "geom",
+    [
+        GEOM,
+        lf.standard_geometry(150, 64),
+        fan(image_shape=(63, 61), angles=24, detector="arc", detector_offset=1.3),
+        fan(angles=np.linspace(4, 0, 24)),
+        fan(angles=48, n_bins=70, detector_offset=55),
+        parallel(angles=12),
+        cone(image_shape=(4, 64, 64), angles=20, n_rows=10, n_bins=120),
+    ],
+    ids=["sparse", "dense", "odd arc", "short", "offset", "parallel", "cone"],
+)
+@torch.no_grad()
+def test_it_improves_on_one_pass(geom):
+    truth = TRUTH[: geom.image_shape[-2], : geom.image_shape[-1]].expand(geom.image_shape)
+    sinogram = lf.project(truth, geom)
+    one_pass, refined = (lf.load_pretrained(geom, refine=r)(sinogram) for r in (False, True))
+    assert error(refined, truth) < 0.8 * error(one_pass, truth)
+
+
+@torch.no_grad()
+def test_slices_are_independent_and_the_unit_has_no_effect(model):
+    sinogram = lf.project(TRUTH, GEOM)
+    images = model(torch.stack([sinogram, 1e4 * sinogram, 0 * sinogram, np.nan * sinogram])[None])[
+        0
+    ]
+    assert error(images[0], model(sinogram)) < 1e-4
+    assert error(images[1], 1e4 * images[0]) < 1e-3
+    assert images[2].abs().max() < 1e-15
+    assert images[3].isnan().all()
+    assert model(sinogram[None][:0]).shape == (0, 64, 64)
+    names = "pixel_size", "bin_width", "source_to_origin", "source_to_detector"
+    model.geom = dataclasses.replace(GEOM, **{name: getattr(GEOM, name) / 1e3 for name in names})
+    assert error(model(sinogram), 1e3 * images[0]) < 1e-3
+
+
+@pytest.mark.parametrize("dose", ["normal", "low"])
+def test_it_trains_on_and_is_stored_whole(tmp_path, dose):
+    model, path = lf.load_pretrained(GEOM, dose=dose, refine=True), tmp_path / "model.safetensors"
+    before, sinogram = copy.deepcopy(model), lf.project(TRUTH, GEOM)
+    recipe = lf.training.Recipe(steps=8, learning_rate=2e-4)
+    lf.training.train(model, sinogram[None], TRUTH[None], recipe=recipe, checkpoint=path)
+    assert not any(map(torch.equal, model.parameters(), before.parameters()))
+    assert error(model(sinogram), TRUTH) < error(before(sinogram), TRUTH)
+    for stored in (lf.load_checkpoint(path), pickle.loads(pickle.dumps(model))):
+        assert torch.equal(stored(sinogram), model(sinogram))
+
+
+def test_vectors_move_the_stages_too(model):
+    moved = dataclasses.replace(GEOM, detector_offset=0.4 * GEOM.bin_width)
+    sinogram, vectors = lf.project(TRUTH, moved), moved.to_vectors().requires_grad_()
+    image = model(sinogram, vectors=torch.stack([vectors, GEOM.to_vectors()]))
+    assert error(image[0], lf.load_pretrained(moved, refine=True)(sinogram)) < 0.02
+    assert error(image[1], model(sinogram)) < 1e-3
+    assert torch.autograd.grad(image.square().sum(), vectors)[0].abs().max() > 0
+
+
+@torch.no_grad()
+def test_precisions_and_transforms(model):
+    sinogram = lf.project(TRUTH, GEOM)
+    expected = model(sinogram)
+    with torch.autocast("cpu"):
+        assert error(model(sinogram), expected) < 0.02
+    assert model(sinogram.double()).dtype == torch.float64
+    assert model(sinogram.half()).dtype == torch.half
+    assert error(torch.vmap(model)(sinogram[None])[0], expected) < 1e-4
+    assert error(torch.compile(model, backend="eager", fullgraph=True)(sinogram), expected) < 1e-4
+
+
+def test_an_object_beyond_the_image_warns(model):
+    model.geom = dataclasses.replace(GEOM, image_shape=24)
+    with pytest.warns(UserWarning, match="enlarge the image"):
+        model(lf.project(TRUTH, GEOM))
