@@ -21,7 +21,7 @@ from .refinement import RefinedLInFBP
 
 WEIGHTS = Path(__file__).parent.parent / "weights"
 # In the standard scanner, each model takes from the views of the one before it up to these.
-MOST_VIEWS = {"few": 68, "sparse": 250, "quarter": 390, "half": 790, "full": math.inf}
+MOST_VIEWS = {"few": 68, "sparse": 250, "quarter": 310, "third": 500, "half": 790, "full": math.inf}
 DOSES = ("normal", "low")
 _LEAST_VIEWS, _DENSEST_VIEWS = 28, 1750  # a little beyond what the weights were trained on
 _FAR = 1.5  # a ratio to the standard scanner's pixel, in bins
