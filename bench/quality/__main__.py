@@ -18,6 +18,7 @@ from .results import Scores, remembered, report, spread
 
 Row = dict[str, str]
 SWEEP_VIEWS = (36, 48, 60, 72, 100, 144, 192, 240, 290, 360, 384, 576, 720, 1152)
+REFINED_VIEWS = (36, 60, 100, 192, 290, 576, 1152)
 SIMPLE = ("Cubic", "Hann", "Views interpolated")
 TUNED_TV = "TV, tuned"
 _TV_WEIGHTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
@@ -33,7 +34,7 @@ class Scan(NamedTuple):
         return f"{self.views} views" + ", low dose" * (self.dose == "low")
 
 
-HEADLINE = (Scan(100), Scan(100, "low"), Scan(290), Scan(290, "low"))
+HEADLINE = (Scan(100), Scan(100, "low"))
 
 
 def _psnr(scan: Scan, name: str, method: Method, split: str) -> dict[str, np.ndarray]:
@@ -89,7 +90,7 @@ def headline_rows() -> Iterator[Row]:
 def blind_rows() -> Iterator[Row]:
     for name in ("One pass", TUNED_TV, "Refined"):
         yield {"Method": name} | {
-            str(scan): spread(gains(scan, name, "blind")) for scan in HEADLINE[:2]
+            str(scan): spread(gains(scan, name, "blind")) for scan in HEADLINE
         }
 
 
@@ -98,9 +99,12 @@ def sweep_rows() -> Iterator[Row]:
         row = {"Views": str(views)}
         for scan in (Scan(views, dose) for dose in DOSES):
             simple = max(gains(scan, name).mean() for name in SIMPLE)
-            row[f"Simple, {scan.dose}"] = f"{simple:+.2f}"
-            for name in ("One pass", "Refined"):
-                row[f"{name}, {scan.dose}"] = f"{gains(scan, name).mean():+.2f}"
+            refined = f"{gains(scan, 'Refined').mean():+.2f}" if views in REFINED_VIEWS else ""
+            row |= {
+                f"Simple, {scan.dose}": f"{simple:+.2f}",
+                f"One pass, {scan.dose}": f"{gains(scan, 'One pass').mean():+.2f}",
+                f"Refined, {scan.dose}": refined,
+            }
         yield row
 
 
@@ -113,8 +117,8 @@ def lesion_rows() -> Iterator[Row]:
         )["kept"]
         return f"{np.mean(shares):.0%} ({min(shares):.0%})"
 
-    for name in ("FBP", "Hann", "Views interpolated", "One pass", "SIRT", "CGLS", "TV", "Refined"):
-        yield {"Method": name} | {str(scan): kept(name, scan) for scan in (Scan(60), *HEADLINE[:3])}
+    for name in ("FBP", *SIMPLE[1:], "One pass", "SIRT", "CGLS", "TV", "Refined"):
+        yield {"Method": name} | {str(scan): kept(name, scan) for scan in (Scan(60), *HEADLINE)}
 
 
 def measured_rows() -> Iterator[Row]:

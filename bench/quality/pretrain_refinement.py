@@ -1,6 +1,5 @@
 """Train the stages of `refine=True`: python -m bench.quality.pretrain_refinement [run ...]."""
 
-import math
 import sys
 import warnings
 from functools import cache
@@ -33,36 +32,26 @@ class Kind(NamedTuple):
 
 
 class Run(NamedTuple):
-    start: str | None
+    start: str | None  # the run to continue; a first run's images start from interpolated views
     steps: int
     learning_rate: float
     kinds: list[Kind]
-    # Scans with more views than this start from interpolated views, not from a one-pass model.
-    shipped_up_to: float
 
 
 RUNS = {
     "small": Run(
-        None, 3000, 4e-3, [Kind(0.8, SPARSE, 128), Kind(0.1, FEW, 128), Kind(0.1, DENSE, 128)], 0
-    ),
-    "medium": Run(
-        "small",
-        1500,
-        2e-3,
-        [Kind(0.8, SPARSE, 256), Kind(0.1, FEW, 256), Kind(0.1, DENSE, 128)],
-        SPARSE[1],
+        None, 3000, 4e-3, [Kind(0.8, SPARSE, 128), Kind(0.1, FEW, 128), Kind(0.1, DENSE, 128)]
     ),
     "refine": Run(
-        "medium",
-        600,
-        8e-4,
+        "small",
+        850,
+        1.3e-3,
         [
-            Kind(0.25, (64, 192), 512),
-            Kind(0.35, SPARSE, 256),
-            Kind(0.1, FEW, 256),
-            Kind(0.3, DENSE, 128),
+            Kind(0.12, (64, 192), 512),
+            Kind(0.43, SPARSE, 256),
+            Kind(0.13, FEW, 256),
+            Kind(0.32, DENSE, 128),
         ],
-        math.inf,
     ),
 }
 
@@ -92,7 +81,7 @@ def train_refinement(name: str, run: Run) -> None:
             sample = samples.whole(rng, kind.views)
         stages.low_dose, interpolated.geom = rng.random() < _LOW_DOSE_SHARE, sample.geom
         dose = DOSES[stages.low_dose]
-        first = _one_pass(sample.geom, dose) if kind.views[1] <= run.shipped_up_to else interpolated
+        first = _one_pass(sample.geom, dose) if run.start else interpolated
         sinogram = samples.at_dose(sample, dose, rng)[None]
         with torch.no_grad():
             image = first(sinogram)
