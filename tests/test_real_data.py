@@ -107,6 +107,28 @@ def test_the_sparse_model_gains_7_db(astra, slices):
     assert np.mean(gains) > 7
 
 
+@pytest.mark.parametrize(("dose", "weight"), [("normal", 0.5), ("low", 2)])
+@torch.no_grad()
+def test_refinement_beats_tv_in_the_body(astra, slices, dose, weight):
+    from bench.quality.clinical import body, psnr_within
+
+    geom, truth = lf.standard_geometry(100), slices[-1:]
+    sinogram = astra_sinogram(astra, truth[0], geom)[None]
+    if dose == "low":
+        sinogram = lf.simulate_low_dose(sinogram, seed=0)
+    plain, one_pass, tv, refined = (
+        psnr_within(body(truth), image, truth)
+        for image in (
+            lf.fbp(sinogram, geom),
+            lf.load_pretrained(geom, dose=dose)(sinogram),
+            lf.iterate(sinogram, geom, "tv", weight=weight, progress=False),
+            lf.load_pretrained(geom, dose=dose, refine=True)(sinogram),
+        )
+    )
+    assert one_pass > plain + 4
+    assert refined > tv + 0.5
+
+
 @pytest.mark.parametrize(
     ("name", "shape"),
     [
