@@ -1,6 +1,7 @@
 """Both kernel backends against the float64 reference, in both directions."""
 
 from functools import partial
+from unittest import mock
 
 import numpy as np
 import pytest
@@ -9,6 +10,7 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 import linfbp_triton as lf
+from linfbp_kernels.cpu import joseph
 from linfbp_kernels.symmetry import symmetry_of
 from linfbp_triton.bases import kernel_pieces
 from linfbp_triton.geometry.base import describe
@@ -62,7 +64,8 @@ def assert_backprojection(backend, geom, basis, ensemble, batch, dtype):
 
 
 def assert_projection(backend, geom, batch, dtype):
-    assert_pair(
+    check = partial(
+        assert_pair,
         backend,
         partial(lf.project, geom=geom),
         partial(lf.project_adjoint, geom=geom),
@@ -70,6 +73,11 @@ def assert_projection(backend, geom, batch, dtype):
         (batch, *geom.sinogram_shape),
         dtype,
     )
+    check()
+    if backend == "cpu":  # which leaves symmetry unused in so few views
+        every = mock.Mock(return_value=8)
+        with mock.patch.multiple(joseph, projection_copies=every, gathering_copies=every):
+            check()
 
 
 def operators(geom, basis=None, ensemble=True):

@@ -13,6 +13,7 @@ import torch
 
 import linfbp_triton as lf
 from linfbp_kernels.cpu import chunks, compilation, threads
+from linfbp_kernels.cpu.choice import projection_copies
 from linfbp_kernels.symmetry import find_symmetry
 from linfbp_triton.geometry.base import describe
 
@@ -39,6 +40,14 @@ def test_symmetries_are_found_and_hold_each_view_once(geom, copies):
     motions, groups = find_symmetry(describe(geom).scan, mirrors=True, dtype="float64")
     assert len(motions) == copies
     assert sorted(groups[groups >= 0]) == list(range(geom.n_views))
+
+
+@pytest.mark.parametrize(
+    ("views", "batch", "copies"),
+    [(36, 1, 1), (100, 1, 2), (290, 1, 4), (1152, 1, 8), (1152, 3, 2), (1152, 16, 1), (96, 0, 2)],
+)
+def test_the_projector_turns_the_image_only_for_many_views_and_few_slices(views, batch, copies):
+    assert projection_copies(describe(lf.standard_geometry(views)).scan, batch) == copies
 
 
 @pytest.mark.parametrize(("views", "copies"), [(290, 4), (1152, 8)])

@@ -10,7 +10,7 @@ from ..bounds import rounding
 from ..pieces import Pieces
 from ..scan import Scan
 from ..views import Array, rescale_positions
-from .batches import Group, by_geometry, over_batch
+from .batches import MOST_LANES, Group, by_geometry, over_batch
 from .choice import pixel_window, strip_window
 from .chunks import Chunks
 from .plans import pixel_points, view_lines
@@ -46,7 +46,7 @@ def backproject(coeffs: Tensor, scan: Scan, pieces: Pieces, by_view: bool = Fals
         schedule = _schedule(group, pieces, pixel_window(group, pieces), by_view)
         schedule.forward(source[group.items], images[group.items].ravel())
 
-    over_batch(scan, source, pieces, run, symmetric=not by_view)
+    over_batch(scan, source, pieces, run, 1 if by_view else MOST_LANES)
     return torch.from_numpy(images)
 
 
@@ -72,7 +72,7 @@ def backproject_adjoint(
         else:
             _schedule(group, pieces, 0, by_view).transposed(target, values.ravel())
 
-    over_batch(scan, source, pieces, run, symmetric=not by_view)
+    over_batch(scan, source, pieces, run, 1 if by_view else MOST_LANES)
     return torch.from_numpy(coeffs)
 
 

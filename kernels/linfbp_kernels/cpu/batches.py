@@ -15,7 +15,7 @@ from .threads import run_on_threads
 
 T = TypeVar("T")
 _UPDATES_PER_THREAD = 1 << 20  # waking a thread costs about as much as a third of this
-_MOST_LANES = 8
+MOST_LANES = 8
 
 
 class Group(NamedTuple):
@@ -47,10 +47,12 @@ class Group(NamedTuple):
         )
 
 
-def _geometries(scan: Scan, data: Array, pieces: Pieces, symmetric: bool) -> Iterator[Group]:
+def _geometries(scan: Scan, data: Array, pieces: Pieces, copies: int) -> Iterator[Group]:
     batch, dtype = len(data), data.dtype.name
     if scan.moved is None:
-        symmetry = symmetry_of(scan, pieces, dtype, shifts=True) if symmetric else no_symmetry(scan)
+        symmetry = (
+            symmetry_of(scan, pieces, dtype, copies, True) if copies > 1 else no_symmetry(scan)
+        )
         yield Group(slice(0, batch), scan, symmetry, dtype)
         return
     # Moved views are not searched for symmetry, which would take longer than it saves.
@@ -62,7 +64,7 @@ def _geometries(scan: Scan, data: Array, pieces: Pieces, symmetric: bool) -> Ite
 
 def _in_lanes(whole: Group) -> Iterator[Group]:
     """Parts that fill 8, 4, 2 or 1 lanes."""
-    start, size = whole.items.start, _MOST_LANES // len(whole.symmetry.motions)
+    start, size = whole.items.start, MOST_LANES // len(whole.symmetry.motions)
     while start < whole.items.stop:
         while size > whole.items.stop - start:
             size //= 2
@@ -71,11 +73,12 @@ def _in_lanes(whole: Group) -> Iterator[Group]:
 
 
 def over_batch(
-    scan: Scan, data: Array, pieces: Pieces, run: Callable[[Group], None], symmetric: bool = True
+    scan: Scan, data: Array, pieces: Pieces, run: Callable[[Group], None], copies: int = MOST_LANES
 ) -> None:
+    """Up to `copies` symmetric views share positions."""
     available = torch.get_num_threads()
     groups = (
-        part for whole in _geometries(scan, data, pieces, symmetric) for part in _in_lanes(whole)
+        part for whole in _geometries(scan, data, pieces, copies) for part in _in_lanes(whole)
     )
     small = list(groups) if scan.updates < 4 * _UPDATES_PER_THREAD else []
     if len(small) >= available > 1:

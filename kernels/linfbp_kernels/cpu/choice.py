@@ -1,14 +1,14 @@
-"""Choose between windows and records, by how far apart neighbouring points fall.
+"""Choose between windows and records, and how many symmetric views share positions.
 
-Both give the same results on any scan, so these estimates only decide the speed.
+All give the same results on any scan, so these estimates only decide the speed.
 """
 
 import numpy as np
 
-from ..pieces import EXTRA_CELLS, Pieces
+from ..pieces import EXTRA_CELLS, LINEAR_INTERPOLATION, Pieces
 from ..scan import Scan
 from ..views import Views
-from .batches import Group
+from .batches import MOST_LANES, Group
 from .processor import NARROW, WIDE, permuted_width
 from .windows import LONGEST_ROW
 
@@ -17,6 +17,7 @@ _LEAST_UPDATES = 1 << 19  # below this, the wider tables and steps cost more tha
 _SPREAD = 1.2  # from the middle of a fan to most of the image
 _MOST_NARROW_FIELDS = 8  # each costs a permutation
 _MOST_STRIPS = 3.5  # for each pixel of a row
+_VIEWS_A_COPY = 48  # with fewer, turning the image costs more than sharing saves
 
 
 def _pixel_in_bins(scan: Scan) -> float:
@@ -58,3 +59,15 @@ def strip_window(group: Group, pieces: Pieces) -> int:
     """Strips cost by the piece and the lane, and records by the pixel. Only AVX-512 gains."""
     few = _pixel_in_bins(group.scan) * pieces.count <= _MOST_STRIPS and group.lanes <= 4
     return ray_window(group, pieces) if few and permuted_width() == WIDE else 0
+
+
+def projection_copies(scan: Scan, batch: int) -> int:
+    """Each copy needs a table of the turned image, so slices fill the lanes first."""
+    most = min(MOST_LANES // max(batch, 1), scan.n_views // _VIEWS_A_COPY)
+    return 1 << max(most.bit_length() - 1, 0)
+
+
+def gathering_copies(batch: int) -> int:
+    """For the projector's transpose: no more than leave it a window."""
+    narrow = _MOST_NARROW_FIELDS // LINEAR_INTERPOLATION.terms
+    return (narrow if permuted_width() == NARROW else MOST_LANES) // max(batch, 1)

@@ -13,7 +13,7 @@ from ..rays import Rays, joseph_rays, rays_at, views_gradient
 from ..scan import Scan
 from ..views import PARALLEL, Array
 from .batches import Group, by_geometry, over_batch
-from .choice import pixel_window, ray_window
+from .choice import gathering_copies, pixel_window, projection_copies, ray_window
 from .chunks import Chunks
 from .plans import Lines, image_lines, leading_rays, pixel_points, ray_points, view_lines
 from .schedule import Schedule
@@ -53,7 +53,7 @@ def project(images: Tensor, scan: Scan) -> Tensor:
         for schedule, lanes in _along_rays(group, source, ray_window(group, LINEAR_INTERPOLATION)):
             schedule.forward(_as_coeffs(lanes), sinograms[group.items].ravel())
 
-    over_batch(scan, source, LINEAR_INTERPOLATION, run)
+    over_batch(scan, source, LINEAR_INTERPOLATION, run, projection_copies(scan, len(source)))
     return torch.from_numpy(sinograms)
 
 
@@ -121,7 +121,7 @@ def project_adjoint(sinograms: Tensor, scan: Scan) -> Tensor:
         else:
             _scatter(group, source, images)
 
-    over_batch(scan, source, LINEAR_INTERPOLATION, run)
+    over_batch(scan, source, LINEAR_INTERPOLATION, run, gathering_copies(len(source)))
     return torch.from_numpy(images)
 
 
