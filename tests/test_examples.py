@@ -39,8 +39,8 @@ def test_dsignet_starts_as_fbp_at_half_the_size_and_learns(monkeypatch):
     sinogram = lf.project(truth, geom)
     before = model(sinogram)
     assert error(*(avg_pool2d(x, 4) for x in (before, lf.fbp(sinogram, geom)))) < 0.06
-    lf.training.train(model, sinogram, truth, recipe=lf.training.Recipe(steps=60))
-    assert error(model(sinogram), truth) < 0.7 * error(before, truth)
+    lf.training.train(model, sinogram, truth, recipe=lf.training.Recipe(steps=200))
+    assert error(model(sinogram), truth) < 0.5 * error(before, truth)
 
 
 def test_calibration_recovers_an_offset_and_the_shifts_of_single_views(tmp_path):

@@ -77,9 +77,8 @@ class Refinement(nn.Module):
         detail = image - (beside + around[..., :-2, 1:-1] + around[..., 2:, 1:-1]) / 4
         planes = torch.cat([image, _DETAIL_GAIN * detail, _STEP_GAIN * step], 1)
         planes = nn.functional.pad(planes, (0, -width % _FOLD, 0, -height % _FOLD), "replicate")
-        x = nn.functional.pixel_unshuffle(planes, _FOLD).to(
-            self.entry.weight.dtype, memory_format=torch.channels_last
-        )
+        x = nn.functional.pixel_unshuffle(planes, _FOLD).to(self.entry.weight.dtype)
+        x = x.movedim(1, -1).contiguous().movedim(-1, 1)  # channels last, in a way that vmap allows
         x = self.entry(x) + bias.repeat_interleave(len(x) // len(bias), 0)[..., None, None]
         x = torch.relu_(x if features is None else x + self.memory(features))
         x = torch.relu_(self.middle(x))
