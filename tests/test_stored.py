@@ -29,6 +29,13 @@ def test_a_version_1_data_set_and_checkpoint_give_the_same_images():
         assert error(model(data.sinograms), np.load(STORED / "checkpoint-v1-images.npy")) < 1e-5
 
 
+@torch.no_grad()
+def test_a_version_1_refined_checkpoint_gives_the_same_images():
+    model = lf.load_checkpoint(STORED / "refined-v1.safetensors")
+    images = model(read_dataset(STORED / "dataset-v1.npz").sinograms)
+    assert error(images, np.load(STORED / "refined-v1-images.npy")) < 1e-5
+
+
 def test_a_version_1_pickled_model():
     results = np.load(STORED / "models-v1-results.npz")
     model = torch.load(STORED / "model-v1.pt", weights_only=False)

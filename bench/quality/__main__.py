@@ -23,7 +23,7 @@ SIMPLE = ("Cubic", "Hann", "Views interpolated")
 TUNED_TV = "TV, tuned"
 _TV_WEIGHTS = (0.25, 0.35, 0.5, 0.7, 1.0, 1.4, 2.0, 2.8, 4.0)
 _VALIDATION_SLICES = 3  # of each patient
-_LESION_SLICES = 2
+_LESION_SLICES = 1
 
 
 class Scan(NamedTuple):
