@@ -107,7 +107,7 @@ def main() -> None:
                 label=LAYER_NAMES[layer],
             )
         axes.set(title=method, xlabel="Cycles per mm", ylabel="MTF", ylim=(0, 1.15))
-        axes.legend()
+    figure.legend(*figure.axes[0].get_legend_handles_labels(), loc="outside lower center", ncols=5)
     figure.savefig(clinical.OUT / "mtf.png", dpi=90)
     report("plugins", {"In other methods": rows})
 
