@@ -52,7 +52,8 @@ def check_vectors(vectors: Tensor, geom: Geometry) -> None:
 def broadcast_batches(x: Tensor, item_axes: int, vectors: Tensor) -> tuple[Tensor, Tensor]:
     """x with the batch of both, and the vectors on its device with as many batch dimensions."""
     ours, theirs = x.shape[:-item_axes], vectors.shape[:-2]
-    if any(a != b and a != 1 and b != 1 for a, b in zip(ours[::-1], theirs[::-1], strict=False)):
+    shared = range(-min(len(ours), len(theirs)), 0)  # torch 2.8 cannot compile an uneven zip
+    if any(ours[k] != theirs[k] and ours[k] != 1 and theirs[k] != 1 for k in shared):
         raise ValueError(
             f"the batch of vectors, {tuple(theirs)}, must broadcast against that of the data, "
             f"{tuple(ours)}"
