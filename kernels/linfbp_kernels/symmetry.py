@@ -152,6 +152,8 @@ def _mirror_shift(scan: Scan, parts: int) -> float:
 
 def find_symmetry(scan: Scan, mirrors: bool, dtype: str, most: int = 8, parts: int = 1) -> Symmetry:
     """The 8, 4, 2 or 1 motions that fill their groups well. The first is the identity."""
+    if most < 2:
+        return no_symmetry(scan)
     square, shift = scan.image_shape[0] == scan.image_shape[1], _mirror_shift(scan, parts)
     choices = product(range(1 + mirrors), range(1 + square), (1, -1), (1, -1))
     motions = [

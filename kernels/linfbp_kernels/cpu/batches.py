@@ -50,9 +50,7 @@ class Group(NamedTuple):
 def _geometries(scan: Scan, data: Array, pieces: Pieces, copies: int) -> Iterator[Group]:
     batch, dtype = len(data), data.dtype.name
     if scan.moved is None:
-        symmetry = (
-            symmetry_of(scan, pieces, dtype, copies, True) if copies > 1 else no_symmetry(scan)
-        )
+        symmetry = symmetry_of(scan, pieces, dtype, copies, shifts=True)
         yield Group(slice(0, batch), scan, symmetry, dtype)
         return
     # Moved views are not searched for symmetry, which would take longer than it saves.
