@@ -37,20 +37,16 @@ class Scan(NamedTuple):
 HEADLINE = (Scan(100), Scan(100, "low"))
 
 
-def _psnr(scan: Scan, name: str, method: Method, split: str) -> dict[str, np.ndarray]:
-    """Of each slice, in its "body" and as a "whole"."""
+def _psnr(scan: Scan, name: str, method: Method, split: str) -> np.ndarray:
+    """Of each slice, in the body."""
 
     def compute() -> Scores:
         truth = clinical.load(split, _VALIDATION_SLICES if split == "validation" else None).images
         geom = lf.standard_geometry(scan.views)
         images = run(method, clinical.scanned(truth, geom, scan.dose == "low"), geom, scan.dose)
-        return {
-            "body": clinical.psnr_within(clinical.body(truth), images, truth).tolist(),
-            "whole": lf.metrics.psnr(images, truth).tolist(),
-        }
+        return {"body": clinical.psnr_within(clinical.body(truth), images, truth).tolist()}
 
-    scores = remembered(f"{split} {scan} {name}", compute)
-    return {region: np.array(values) for region, values in scores.items()}
+    return np.array(remembered(f"{split} {scan} {name}", compute)["body"])
 
 
 @cache
@@ -59,7 +55,7 @@ def tv_weight(scan: Scan) -> float:
 
     def score(index: int) -> float:
         method = iterative("tv", weight=_TV_WEIGHTS[index])
-        return _psnr(scan, f"TV {_TV_WEIGHTS[index]}", method, "validation")["body"].mean()
+        return _psnr(scan, f"TV {_TV_WEIGHTS[index]}", method, "validation").mean()
 
     best = _TV_WEIGHTS.index(1.0)
     for step in (-1, 1):
@@ -72,8 +68,8 @@ def _method(name: str, scan: Scan) -> Method:
     return iterative("tv", weight=tv_weight(scan)) if name == TUNED_TV else METHODS[name]
 
 
-def gains(scan: Scan, name: str, split: str = "test", region: str = "body") -> np.ndarray:
-    ours, plain = (_psnr(scan, x, _method(x, scan), split)[region] for x in (name, "FBP"))
+def gains(scan: Scan, name: str, split: str = "test") -> np.ndarray:
+    ours, plain = (_psnr(scan, x, _method(x, scan), split) for x in (name, "FBP"))
     return ours - plain
 
 
@@ -82,8 +78,7 @@ def headline_rows() -> Iterator[Row]:
         yield {"Method": name} | {str(scan): spread(gains(scan, name)) for scan in HEADLINE}
     yield {"Method": "TV's tuned weight"} | {str(scan): f"{tv_weight(scan):g}" for scan in HEADLINE}
     yield {"Method": "FBP's own PSNR"} | {
-        str(scan): spread(_psnr(scan, "FBP", METHODS["FBP"], "test")["body"], ".2f")
-        for scan in HEADLINE
+        str(scan): spread(_psnr(scan, "FBP", METHODS["FBP"], "test"), ".2f") for scan in HEADLINE
     }
 
 
