@@ -7,14 +7,15 @@ import sys
 import tempfile
 from collections.abc import Callable
 from functools import partial
+from itertools import product
 from pathlib import Path
 
 import torch
 
 from ..tables import markdown
-from . import cone, helix, methods, scaling, stacks
-from .cases import CASES, astra_call, our_call
-from .timing import median_seconds, peak_bytes
+from . import cone, helix, methods, operators, scaling, stacks
+from .cases import CASES
+from .timing import median_seconds, milliseconds, peak_bytes
 
 _FIRST_CALL = """
 import time, torch, linfbp_triton as lf
@@ -34,32 +35,10 @@ def first_calls(device: str) -> list[float]:
         return [float(subprocess.check_output(command, env=environment)) for _ in range(2)]
 
 
-def _report(device: str, rounds: int) -> str:
-    ours = {case: our_call(case, device) for case in CASES if device == "cpu" or not case.threads}
-    peers = {
-        peer: call for peer in sorted({c.peer for c in ours}) if (call := astra_call(peer, device))
-    }
-    medians, rows = median_seconds({**peers, **ours}, device, rounds), []
-    for case, call in ours.items():
-        seconds, peak = medians[case] / case.batch, peak_bytes(call, device)
-        rows.append(
-            {
-                "Scan": case.geometry,
-                "Call": str(case),
-                "ms a slice": f"{1e3 * seconds:.3g}",
-                "Peak MB": "" if peak is None else f"{peak / 1e6:.0f}",
-                "Times ASTRA": f"{medians[case.peer] / seconds:.1f}" if peers else "",
-            }
-        )
-    lines = [
-        f"{device}, {torch.get_num_threads()} threads, medians of {rounds} rounds",
-        markdown(rows),
-    ]
-    for peer in peers:
-        direction = "forward" if peer.forward else "back"
-        lines.append(f"ASTRA {direction}, {peer.geometry}: {1e3 * medians[peer]:.4g} ms")
-    cold, cached = first_calls(device)
-    return "\n\n".join([*lines, f"First call: {cold:.1f} s, or {cached:.1f} s with cached kernels"])
+def _slices_report(device: str, rounds: int) -> str:
+    cases = [case for case in CASES if device == "cpu" or not case.threads]
+    table, (cold, cached) = operators.report(cases, device, rounds), first_calls(device)
+    return f"{table}\n\nFirst call: {cold:.1f} s, or {cached:.1f} s with cached kernels"
 
 
 def _cone_report(device: str, rounds: int) -> str:
@@ -98,7 +77,7 @@ def _methods_report(calls: Callable[[str], dict], device: str, rounds: int) -> s
             if peer == "fbp"
             else peer and f"1/{1 / ratio:.1f} of {peer}"
         )
-        rows.append({"Scan": scan, "Call": call, "ms": f"{1e3 * seconds:.0f}", "Time": against})
+        rows.append({"Scan": scan, "Call": call, "ms": milliseconds(seconds), "Time": against})
     return f"Whole methods, {device}, medians of {rounds} rounds\n\n{markdown(rows)}"
 
 
@@ -120,9 +99,11 @@ if __name__ == "__main__":
             "batches",
         ),
     )
-    devices, options = ["cpu"] + ["cuda"] * torch.cuda.is_available(), parser.parse_args()
+    parser.add_argument("--device", choices=("cpu", "cuda"), help="by default both, a GPU first")
+    options = parser.parse_args()
+    devices = [options.device] if options.device else ["cuda"] * torch.cuda.is_available() + ["cpu"]
     reports = {
-        "slices": partial(_report, rounds=options.rounds),
+        "slices": partial(_slices_report, rounds=options.rounds),
         "methods": partial(_methods_report, methods.calls, rounds=max(options.rounds // 2, 1)),
         "sart": partial(_methods_report, methods.sart_calls, rounds=max(options.rounds // 3, 1)),
         "cone": partial(_cone_report, rounds=max(options.rounds // 3, 1)),
@@ -133,7 +114,9 @@ if __name__ == "__main__":
         "batches": partial(scaling.batches_report, rounds=max(options.rounds // 2, 1)),
     }
     chosen = [report for name, report in reports.items() if name in (options.only or reports)]
-    text = "\n\n".join(report(device) for device in devices for report in chosen)
     Path("out").mkdir(exist_ok=True)
-    Path("out/speed.md").write_text(text + "\n", encoding="utf-8")
-    print(text)
+    with Path("out/speed.md").open("w", encoding="utf-8") as file:
+        for device, report in product(devices, chosen):
+            text = report(device)
+            for target in (file, sys.stdout):
+                print(text, end="\n\n", file=target, flush=True)

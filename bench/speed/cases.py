@@ -1,35 +1,25 @@
-"""The calls that `make bench` times: ours, all public, and ASTRA's."""
+"""The public calls that `make bench` times, and the peers that each is set against."""
 
-import dataclasses
 from collections.abc import Callable
 from dataclasses import dataclass
 from functools import partial
-from typing import NamedTuple
 
-import numpy as np
 import torch
 
 import linfbp_triton as lf
+from linfbp_triton.geometry.base import axes_of
 
+from .peers import Peer, astra_call, torchtomo_call
+from .scans import STAND_INS, geometry
 from .timing import on_threads
 
 DEVICE = "cuda" if torch.cuda.is_available() else "cpu"
 K0, K2, K5 = (lf.LinearBasis(k) for k in (0, 2, 5))
-STANDARD = lf.standard_geometry()
-_changed = partial(dataclasses.replace, STANDARD)
-GEOMETRIES = {
-    "even": STANDARD,
-    "even, float32 angles": _changed(angles=torch.linspace(0, 2 * np.pi, 291)[:-1]),
-    "measured": _changed(angles=np.radians(7 + 0.803 * np.arange(290)), detector_offset=1.7),
-    "arc, quarter-bin offset": _changed(detector="arc", detector_offset=STANDARD.bin_width / 4),
-    "64², 90 views": lf.standard_geometry(90, 64),
+PEERS = {
+    "ASTRA": astra_call,
+    "torchtomo": torchtomo_call,
+    "torchtomo, approximate": partial(torchtomo_call, approximate=True),
 }
-_LIKE_PROJECTION = ("backproject_adjoint", "project")
-
-
-class Peer(NamedTuple):
-    forward: bool
-    geometry: str
 
 
 @dataclass(frozen=True)
@@ -39,21 +29,25 @@ class Case:
     geometry: str = "even"
     batch: int = 1
     threads: int | None = None
+    half: bool = False
+    shrink: int = 1  # a rehearsal's scans are this many times coarser
 
     def __str__(self) -> str:
         parts = [
             self.call,
             repr(self.basis) * bool(self.basis),
             f"batch {self.batch}" * (self.batch > 1),
+            "float16" * self.half,
             "one thread" * (self.threads == 1),
         ]
         return ", ".join(filter(None, parts))
 
     @property
     def peer(self) -> Peer:
-        # ASTRA has no arc detector, and its cost does not depend on symmetry.
-        geometry = self.geometry if "views" in self.geometry else "even"
-        return Peer(self.call in _LIKE_PROJECTION or self.call.startswith("project with"), geometry)
+        forward = self.call in ("backproject_adjoint", "project", "project with vectors")
+        weighted = not forward and not self.call.startswith("project")
+        scan = STAND_INS.get(self.geometry, self.geometry)
+        return Peer(forward, scan, self.batch, weighted, self.shrink)
 
 
 def _operators(geometry: str) -> list[Case]:
@@ -79,16 +73,23 @@ CASES = [
     Case("backproject's gradient for vectors", geometry="measured"),
     Case("project with vectors", None, "measured"),
     Case("project's gradient for vectors", None, "measured"),
-    *(Case(geometry=name) for name in GEOMETRIES if name not in ("even", "measured")),
+    *(
+        Case(geometry=name)
+        for name in ("even, float32 angles", "arc, quarter-bin offset", "64², 90 views")
+    ),
 ]
 
 
+def _coefficients(sinogram: torch.Tensor, geom: lf.Geometry, basis: lf.Basis) -> torch.Tensor:
+    return torch.stack([sinogram] * basis.n_functions, axes_of(geom).channel)
+
+
 def _moved_call(case: Case, image: torch.Tensor, sinogram: torch.Tensor) -> Callable[[], object]:
-    geom = GEOMETRIES[case.geometry]
+    geom = geometry(case.geometry, case.shrink)
     vectors = geom.to_vectors().to(image.device).requires_grad_()
     forward = partial(lf.project, image, geom, vectors=vectors)
     if case.basis is not None:
-        coeffs = sinogram[:, None].repeat(1, case.basis.n_functions, 1, 1)
+        coeffs = _coefficients(sinogram, geom, case.basis)
         forward = partial(lf.backproject, coeffs, geom, case.basis, vectors=vectors)
     if case.call.endswith("with vectors"):
         return forward
@@ -102,8 +103,9 @@ def our_call(case: Case, device: str) -> Callable[[], object]:
 
 
 def _public_call(case: Case, device: str) -> Callable[[], object]:
-    geom = GEOMETRIES[case.geometry]
-    image = lf.chest_phantom(geom.image_shape[0]).repeat(case.batch, 1, 1).to(device)
+    geom = geometry(case.geometry, case.shrink)
+    phantom = lf.chest_phantom(geom.image_shape[-1]).to(device, torch.half if case.half else None)
+    image = phantom.expand(case.batch, *geom.image_shape).contiguous()
     sinogram = lf.project(image, geom)
     if case.call == "training step":
         model = lf.LInFBP(geom).to(device)
@@ -123,21 +125,5 @@ def _public_call(case: Case, device: str) -> Callable[[], object]:
         )
     if case.call == "backproject_adjoint":
         return partial(lf.backproject_adjoint, image, basis=case.basis, geom=geom)
-    coeffs = lf.filter_sinogram(sinogram, geom)[:, None].repeat(1, case.basis.n_functions, 1, 1)
+    coeffs = _coefficients(sinogram, geom, case.basis)
     return partial(getattr(lf, case.call), coeffs, geom, case.basis)
-
-
-def astra_call(peer: Peer, device: str) -> Callable[[], object] | None:
-    """None without ASTRA. On a GPU, its calls include its own allocations and copies."""
-    try:
-        import astra
-    except ImportError:
-        return None
-    geom = GEOMETRIES[peer.geometry]
-    image = lf.chest_phantom(geom.image_shape[0]).to(device)
-    sinogram = lf.project(image, geom)
-    kind = "cuda" if device == "cuda" else "line_fanflat"
-    projector = astra.create_projector(kind, *geom.to_astra())
-    if peer.forward:
-        return partial(astra.projector.direct_FP, projector, image, out=sinogram)
-    return partial(astra.projector.direct_BP, projector, sinogram, out=image)

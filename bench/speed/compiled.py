@@ -19,7 +19,6 @@ from linfbp_triton.ops.library import call_gradient_op
 from linfbp_triton.ops.operators import BACKPROJECT, PROJECT, Options
 
 from ..tables import markdown
-from .cone import UPRIGHT
 from .offline import (
     ATOMICS,
     FLOAT64,
@@ -31,6 +30,7 @@ from .offline import (
     count,
     read_machine_code,
 )
+from .scans import UPRIGHT
 
 UNEVEN = dataclasses.replace(lf.standard_geometry(), image_center=(0.3, 0.1))
 GEOMETRIES = (

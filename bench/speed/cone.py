@@ -1,6 +1,5 @@
 """The cone beam's public calls, beside RTK's on fewer views."""
 
-import dataclasses
 import math
 from collections.abc import Callable
 from functools import partial
@@ -11,19 +10,9 @@ import torch
 
 import linfbp_triton as lf
 
-# An odd step and an odd offset leave no symmetry between the views.
-UPRIGHT = lf.ConeBeam(
-    image_shape=256,
-    pixel_size=1.0,
-    angles=np.radians(7 + 0.9993 * np.arange(360)),
-    n_rows=384,
-    n_bins=384,
-    bin_width=1.5,
-    source_to_origin=768.0,
-    source_to_detector=1152.0,
-    detector_offset=0.4,
-)
-ROLLED = dataclasses.replace(UPRIGHT, detector_roll=np.radians(0.9))
+from .peers import load
+from .scans import ROLLED, UPRIGHT
+
 _FEWER = slice(None, None, 15)
 
 Call = Callable[[], object]
@@ -70,10 +59,7 @@ def our_calls(device: str) -> dict[str, Timed]:
 
 def rtk_calls() -> dict[str, Timed]:
     """Nothing without the `rtk` extra."""
-    try:
-        import itk
-        from itk import RTK
-    except ImportError:
+    if (itk := load("itk")) is None or (RTK := getattr(itk, "RTK", None)) is None:
         return {}
     itk.MultiThreaderBase.SetGlobalDefaultNumberOfThreads(torch.get_num_threads())
     geom, orbit = UPRIGHT[_FEWER], RTK.ThreeDCircularProjectionGeometry.New()

@@ -10,7 +10,7 @@ import torch
 import linfbp_triton as lf
 
 from ..tables import markdown
-from .cone import UPRIGHT
+from .scans import UPRIGHT
 from .timing import median_seconds
 
 _ROW, _VIEWS_A_TURN = 1.0947, 576

@@ -15,8 +15,8 @@ import torch
 import linfbp_triton as lf
 
 from ..tables import markdown
-from .cone import UPRIGHT
 from .emulator import emulator
+from .scans import UPRIGHT
 
 Call = Callable[[], object]
 BATCH, BASIS = 4, lf.LinearBasis(2)

@@ -10,7 +10,8 @@ import torch
 
 import linfbp_triton as lf
 
-from .cases import GEOMETRIES
+from .peers import load
+from .scans import GEOMETRIES
 
 PEER_ITERATIONS = 20
 _SIRT_50 = "sirt, 50 iterations"
@@ -36,9 +37,7 @@ def _astra_solver(
     method: str, sinogram: torch.Tensor, geom: lf.Geometry
 ) -> Callable[[], object] | None:
     """None without ASTRA."""
-    try:
-        import astra
-    except ImportError:
+    if (astra := load("astra")) is None:
         return None
     projection, volume = geom.to_astra()
     name = method.upper() + "_CUDA" * sinogram.is_cuda

@@ -16,9 +16,8 @@ import torch
 import linfbp_triton as lf
 
 from ..tables import markdown
-from .cases import GEOMETRIES
-from .cone import ROLLED, UPRIGHT
 from .emulator import emulator
+from .scans import GEOMETRIES, ROLLED, UPRIGHT
 
 _TABLE_PASSES = ("_to_table", "_from_table")
 

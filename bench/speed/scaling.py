@@ -8,9 +8,10 @@ import torch
 import linfbp_triton as lf
 
 from ..tables import markdown
-from . import cone, stacks
+from . import stacks
 from .cases import CASES, K2, Case, our_call
-from .timing import Call, median_seconds, on_threads
+from .scans import ROLLED, UPRIGHT
+from .timing import Call, median_seconds, milliseconds, on_threads
 
 _OPERATORS = ("backproject", "backproject_adjoint", "project", "project_adjoint")
 _BATCHES = (*range(1, 10), 11, 13, 15, 16)
@@ -28,7 +29,7 @@ def _kernel_calls() -> dict[str, Call]:
     stack = stacks.geometry(*stacks.SIZES[0])
     sinograms = torch.rand(stacks.SLICES, *stack.sinogram_shape)
     calls["parallel: fbp, sinc"] = partial(lf.fbp, sinograms, stack, interpolation="sinc")
-    for name, geom in (("cone", cone.UPRIGHT[::4]), ("rolled cone", cone.ROLLED[::12])):
+    for name, geom in (("cone", UPRIGHT[::4]), ("rolled cone", ROLLED[::12])):
         volume, projections = torch.rand(geom.image_shape), torch.rand(geom.sinogram_shape)
         calls |= {
             f"{name}: backproject": partial(lf.backproject, projections, geom),
@@ -58,6 +59,6 @@ def batches_report(device: str, rounds: int) -> str:
         calls = {n: our_call(dataclasses.replace(case, batch=n), device) for n in _BATCHES}
         seconds = median_seconds(calls, device, rounds)
         worst = max(seconds[n] / seconds[m] for n in _BATCHES for m in _BATCHES if m > n)
-        times = {str(n): f"{1e3 * seconds[n]:.0f}" for n in _BATCHES}
+        times = {str(n): milliseconds(seconds[n]) for n in _BATCHES}
         rows.append({"Call": name, **times, "Most, over a larger batch": f"{worst:.2f}"})
     return f"ms for each batch size, {device}, medians of {rounds} rounds\n\n{markdown(rows)}"

@@ -14,6 +14,7 @@ import torch
 import linfbp_triton as lf
 
 from ..tables import markdown
+from .peers import load
 from .timing import Call, median_seconds, peak_bytes
 
 SIZES, SLICES = ((512, 720), (2048, 1500)), 8
@@ -29,9 +30,7 @@ def geometry(side: int, views: int) -> lf.ParallelBeam:
 
 def _finufft_call(sinograms: torch.Tensor, geom: lf.ParallelBeam) -> Call | None:
     """None without FINUFFT. Its plan is made once, and two slices share each transform."""
-    try:
-        import finufft
-    except ImportError:
+    if (finufft := load("finufft")) is None:
         return None
     period, side = round(_PADDING * geom.n_bins), geom.image_shape[0]
     radii = 2 * np.pi * np.fft.fftfreq(period)

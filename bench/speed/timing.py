@@ -1,6 +1,7 @@
 """Measure the time and the memory of calls."""
 
 import ctypes
+import math
 import platform
 import re
 import statistics
@@ -9,6 +10,8 @@ from collections.abc import Callable, Hashable
 from pathlib import Path
 
 import torch
+
+from linfbp_triton.cli.timing import time_once
 
 Call = Callable[[], object]
 _LEAST_SECONDS = 0.02  # a quicker call is repeated within its round
@@ -34,22 +37,36 @@ def peak_bytes(call: Callable[[], object], device: str) -> int | None:
     return high_water() - before
 
 
-def _seconds(call: Call, device: str) -> float:
-    start, calls = time.perf_counter(), 0
-    while not calls or time.perf_counter() - start < _LEAST_SECONDS:
+def _seconds(call: Call, device: str, repeats: int) -> float:
+    """A GPU is waited for only after the last repeat, as in a training loop."""
+    start = time.perf_counter()
+    for _ in range(repeats):
         call()
-        calls += 1
-        if device == "cuda":
-            torch.cuda.synchronize()
-    return (time.perf_counter() - start) / calls
+    if device == "cuda":
+        torch.cuda.synchronize()
+    return (time.perf_counter() - start) / repeats
 
 
 def median_seconds(calls: dict[Hashable, Call], device: str, rounds: int) -> dict[Hashable, float]:
     """Every round times each call, so that a busy spell slows them all. The first only warms up."""
-    times = [
-        {key: _seconds(call, device) for key, call in calls.items()} for _ in range(1 + rounds)
-    ]
-    return {key: statistics.median(row[key] for row in times[1:]) for key in calls}
+    times = {key: [_seconds(call, device, 1)] for key, call in calls.items()}
+    for _ in range(rounds):
+        for key, call in calls.items():
+            times[key].append(_seconds(call, device, math.ceil(_LEAST_SECONDS / min(times[key]))))
+    return {key: statistics.median(own[1:]) for key, own in times.items()}
+
+
+def host_and_device(call: Call, rounds: int) -> tuple[float, float]:
+    """The median seconds until Python can go on, and those of a GPU's kernels alone."""
+    _, host, device = zip(
+        *(time_once(call, torch.device("cuda")) for _ in range(rounds)), strict=True
+    )
+    return statistics.median(host) / 1e3, statistics.median(device) / 1e3
+
+
+def milliseconds(seconds: float) -> str:
+    """Three digits, or all those before the point."""
+    return f"{1e3 * seconds:.3g}" if seconds < 0.1 else f"{1e3 * seconds:.0f}"
 
 
 def on_threads(threads: int, call: Call) -> None:

@@ -7,21 +7,21 @@ from typing import NamedTuple
 import torch
 from torch import Tensor
 
-_BUSY_CYCLES = 100_000_000  # a GPU takes longer over these than Python takes to launch any call
+_BUSY_CYCLES = 6_000_000  # a GPU takes at least two milliseconds over these
 
 
 class Times(NamedTuple):
-    """These are the shortest times of a call, in milliseconds."""
+    """These are the times of a call, in milliseconds."""
 
     whole: float
     host: float  # until Python can go on
     device: float | None  # of its kernels alone, if they run on a GPU
 
 
-def _device_milliseconds(call: Callable[[], Tensor]) -> float:
+def _device_milliseconds(call: Callable[[], object], host: float) -> float:
     """Queue a call behind other work, so that the GPU never waits for its next launch."""
     start, end = (torch.cuda.Event(enable_timing=True) for _ in range(2))
-    torch.cuda._sleep(_BUSY_CYCLES)
+    torch.cuda._sleep(round(_BUSY_CYCLES * (host + 0.2)))
     start.record()
     call()
     end.record()
@@ -29,7 +29,8 @@ def _device_milliseconds(call: Callable[[], Tensor]) -> float:
     return float(start.elapsed_time(end))
 
 
-def _once(call: Callable[[], Tensor], device: torch.device) -> Times:
+def time_once(call: Callable[[], object], device: torch.device) -> Times:
+    """Time one call on the host and, on a GPU, a second one on the device."""
     if device.type == "cuda":
         torch.cuda.synchronize(device)
     start = time.perf_counter()
@@ -39,12 +40,12 @@ def _once(call: Callable[[], Tensor], device: torch.device) -> Times:
         return Times(host, host, None)
     with torch.cuda.device(device):
         torch.cuda.synchronize()
-        return Times(1e3 * (time.perf_counter() - start), host, _device_milliseconds(call))
+        return Times(1e3 * (time.perf_counter() - start), host, _device_milliseconds(call, host))
 
 
 @torch.no_grad()
 def timed(call: Callable[[], Tensor], repeats: int = 3) -> tuple[Tensor, Times]:
-    """Return the result, and the times of further calls, as the first may compile.
+    """Return the result, and the shortest times of further calls, as the first may compile.
 
     With no repeats the first call is timed, which suits only code that is interpreted on the CPU.
     """
@@ -53,5 +54,6 @@ def timed(call: Callable[[], Tensor], repeats: int = 3) -> tuple[Tensor, Times]:
     if not repeats:
         first = 1e3 * (time.perf_counter() - start)
         return result, Times(first, first, None)
-    whole, host, device = zip(*(_once(call, result.device) for _ in range(repeats)), strict=True)
+    times = [time_once(call, result.device) for _ in range(repeats)]
+    whole, host, device = zip(*times, strict=True)
     return result, Times(min(whole), min(host), None if None in device else min(device))
