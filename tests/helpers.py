@@ -129,8 +129,8 @@ def why_no_emulator():
     """Say why the emulator cannot run here, or return None if it can. This needs Triton."""
     if "LINFBP_TOOLS" not in os.environ:
         return "needs the ptxsim emulator: set LINFBP_TOOLS to the folder that holds it"
-    if Version(importlib.import_module("triton").__version__) < Version("3.7"):
-        return "the emulator needs Triton 3.7"
+    if Version(importlib.import_module("triton").__version__) < Version("3.6"):
+        return "the emulator needs Triton 3.6"
     return None
 
 

@@ -6,9 +6,7 @@ import shutil
 import struct
 from pathlib import Path
 
-import nibabel
 import numpy as np
-import pydicom
 import pytest
 
 import linfbp_triton as lf
@@ -16,6 +14,9 @@ import linfbp_triton as lf
 from ..cli.test_commands import torchrun
 from ..helices import WATER, chords, clinical, voxels
 from ..helpers import error
+
+nibabel = pytest.importorskip("nibabel")
+pydicom = pytest.importorskip("pydicom")
 
 pytestmark = [pytest.mark.usefixtures("linfbp"), pytest.mark.filterwarnings("ignore:for scan")]
 SPOTS = [(0.8, -1.5, 0.7), (-0.8, 1.0, -0.7)]

@@ -5,7 +5,6 @@ import re
 from functools import partial
 from pathlib import Path
 
-import nibabel
 import numpy as np
 import pytest
 
@@ -16,6 +15,8 @@ from linfbp_triton.io.files.angles import read_angle_table
 from ..objects import MU
 from . import vendors
 from .vendors import BALLS, assert_object
+
+nibabel = pytest.importorskip("nibabel")
 
 pytestmark = [pytest.mark.usefixtures("linfbp"), pytest.mark.filterwarnings("ignore:for scan")]
 WOBBLE = np.random.default_rng(0).uniform(-2, 2, (3, 72))

@@ -4,12 +4,8 @@ import tracemalloc
 from contextlib import nullcontext
 from pathlib import Path
 
-import h5py
-import hdf5plugin
-import imagecodecs
 import numpy as np
 import pytest
-import tifffile
 import torch
 
 import linfbp_triton as lf
@@ -18,6 +14,11 @@ from linfbp_triton.io.files import images
 from linfbp_triton.io.files.angles import read_angle_table
 
 from ..helpers import disc_sinogram, error, parallel
+
+h5py = pytest.importorskip("h5py")
+hdf5plugin = pytest.importorskip("hdf5plugin")
+imagecodecs = pytest.importorskip("imagecodecs")
+tifffile = pytest.importorskip("tifffile")
 
 GEOM = parallel(angles=30, n_bins=64)
 DEGREES = np.arange(30) * 6.0

@@ -1,15 +1,16 @@
-import gdcm
 import numpy as np
-import pydicom
 import pytest
-import tifffile
 import torch
-from pydicom import Dataset, uid
 
 import linfbp_triton as lf
 from linfbp_triton.io.slices import read_patients
 
 from ..helpers import ROOT, parallel
+
+gdcm = pytest.importorskip("gdcm")
+pydicom = pytest.importorskip("pydicom")
+tifffile = pytest.importorskip("tifffile")
+Dataset, uid = pydicom.Dataset, pydicom.uid
 
 STORED = np.arange(48, dtype=np.int16).reshape(6, 8) * 30 + 24
 HU = torch.from_numpy(STORED - 1024.0).float()

@@ -2,14 +2,15 @@
 
 from pathlib import Path
 
-import nibabel
 import numpy as np
 import pytest
-import SimpleITK
-import tifffile
 
 from ..objects import ball, scan_of
 from .vendors import cone
+
+nibabel = pytest.importorskip("nibabel")
+SimpleITK = pytest.importorskip("SimpleITK")
+tifffile = pytest.importorskip("tifffile")
 
 PLACE = (7.0, -4.0, 5.0)
 FLAGS = (

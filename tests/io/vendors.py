@@ -4,16 +4,18 @@ import math
 import zlib
 from pathlib import Path
 
-import mrcfile
 import numpy as np
-import scipy.io
-import tifffile
-from scipy.spatial.transform import Rotation
+import pytest
 
 import linfbp_triton as lf
 
 from ..objects import MU, Ellipsoid, ball, scan_of, through
 from .ole import write_ole
+
+mrcfile = pytest.importorskip("mrcfile")
+tifffile = pytest.importorskip("tifffile")
+matlab = pytest.importorskip("scipy.io")
+Rotation = pytest.importorskip("scipy.spatial.transform").Rotation
 
 # No turn or mirror takes these balls into each other.
 BALLS = [ball(4, 9, 0, 0, 2), ball(4, 0, -10, 2, 3), ball(4, -4, 5, 7, 4), ball(4, -7, -2, -7, 5)]
@@ -247,7 +249,7 @@ def htc(**changes):
     sinogram = scan_of([Ellipsoid(*x[:5]) for x in BALLS], fan).numpy()
     Path("scan").mkdir(exist_ok=True)
     struct = {"type": "2d", "sinogram": sinogram, "parameters": parameters}
-    scipy.io.savemat("scan/disc.mat", {"CtDataLimited": struct})
+    matlab.savemat("scan/disc.mat", {"CtDataLimited": struct})
     return Path("scan/disc.mat")
 
 

@@ -5,7 +5,7 @@ import triton
 __all__ = ["RELAUNCHES", "constexpr_function", "is_cuda"]
 
 # These releases are tested to launch a compiled kernel again. Any other takes the usual way.
-RELAUNCHES = triton.__version__.startswith(("3.7.", "3.8."))
+RELAUNCHES = triton.__version__.startswith(("3.6.", "3.7.", "3.8.", "3.9."))
 
 try:
     from triton import constexpr_function
