@@ -20,6 +20,11 @@ def define(name: str, schema: str, implementation: Callable[..., Tensor], fake: 
     return getattr(torch.ops.linfbp, name).default
 
 
+def is_captured(tensor: Tensor) -> bool:
+    """Say whether a CUDA graph is being captured, so that this tensor has no values yet."""
+    return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
 def is_watched(tensor: Tensor) -> bool:
     """Say whether a compiler, a tracer or a transform must see each op on this tensor."""
     return (

@@ -34,6 +34,7 @@ from .widening import wide_geometry, widen_rows
 
 _LEAST_TILT = np.radians(1)  # with less, the weights of an upright panel are within 0.5%
 _WORKING_BYTES = 210 << 20  # for the filtered projections, beside the kernels' tables
+_GPU_SHARE = 2  # a GPU may also take one part in this many of the projections' size
 
 
 @Constant
@@ -92,19 +93,19 @@ def _whole(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
     return backproject_filtered(coeffs, geom, settings).to(result_dtype(projections))
 
 
-def _slabs(geom: Geometry, truncated: bool, item_size: int) -> list[Slab]:
+def _slabs(geom: Geometry, truncated: bool, item_size: int, on_cpu: bool = True) -> list[Slab]:
     """Split the volume into slabs that fit FDK's memory budget.
 
-    Return an empty list if all the filtered projections fit at once.
+    Return an empty list if all the filtered projections fit at once. Neighbouring slabs filter
+    some rows twice, which costs little beside a CPU's backprojection and much beside a GPU's.
     """
     n_rows, n_views, n_bins = wide_geometry(geom, truncated).sinogram_shape
     count, height, width = geom.image_shape
     row_bytes, slice_bytes = n_views * n_bins * item_size, height * width * item_size
-    if n_rows * row_bytes <= _WORKING_BYTES:
+    room = max(_WORKING_BYTES, 0 if on_cpu else n_rows * row_bytes // _GPU_SHARE)
+    if n_rows * row_bytes <= room:
         return []
-    return find_slabs(
-        geom, range(count), _WORKING_BYTES * 3 // 4 // row_bytes, _WORKING_BYTES // 4 // slice_bytes
-    )
+    return find_slabs(geom, range(count), room * 3 // 4 // row_bytes, room // 4 // slice_bytes)
 
 
 def fdk(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
@@ -115,7 +116,7 @@ def fdk(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
         projections.requires_grad or torch.compiler.is_compiling()
     ):
         item_size = max(projections.itemsize, 4) * settings.channels * batch.numel()
-        slabs = derived(_slabs, geom, settings.truncated, item_size)
+        slabs = derived(_slabs, geom, settings.truncated, item_size, projections.is_cpu)
     if len(slabs) < 2:
         return _whole(projections, geom, settings)
     volume = projections.new_empty(*batch, *geom.image_shape, dtype=result_dtype(projections))

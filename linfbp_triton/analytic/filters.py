@@ -6,7 +6,7 @@ from typing import Any, Literal, get_args
 import numpy as np
 import torch
 from torch import Tensor
-from torch.nn.functional import interpolate, pad
+from torch.nn.functional import pad
 
 from linfbp_kernels.views import ARC, Floats
 
@@ -88,13 +88,20 @@ def convolve(padded: Tensor, gains: Tensor) -> Tensor:
     return result
 
 
+def _stretched(gains: Tensor, count: int) -> Tensor:
+    """Interpolate `count` gains, with a gradient that a GPU's deterministic mode allows."""
+    places = torch.arange(count, device=gains.device) * (len(gains) - 1)
+    before = (places // (count - 1)).clamp(max=len(gains) - 2)
+    share = (places - before * (count - 1)).to(gains.dtype) / (count - 1)
+    return gains[before].lerp(gains[before + 1], share)
+
+
 def _gains(geom: Geometry, like: Tensor, filter: FilterName | Tensor) -> Tensor:
     check_filter(filter)
     if not isinstance(filter, Tensor):
         return filter_response.borrowed(geom, like, filter, for_both_parts)
     ramp = filter_response.borrowed(geom, like, "ramp")
-    gains = interpolate(filter.to(like)[None, None], len(ramp), mode="linear", align_corners=True)
-    return for_both_parts(ramp * gains[0, 0])
+    return for_both_parts(ramp * _stretched(filter.to(like), len(ramp)))
 
 
 def weigh_and_filter(

@@ -10,6 +10,7 @@ import torch
 from torch import Tensor
 
 from .._util import checks
+from .._util.registry import is_captured
 from ..geometry.base import Geometry
 from ..geometry.beams.changes import with_finer_detector, with_margins
 from ..geometry.constants import derived
@@ -59,13 +60,18 @@ def check_settings(
     )
 
 
+def _is_found(faults: Tensor) -> bool:
+    """Say whether any value is at fault. A CUDA graph's values cannot be checked."""
+    return not is_captured(faults) and bool(faults.any())
+
+
 def _broadcast(name: str, value: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Return a tensor or an array in this shape, with the dtype and the device of `like`."""
     tensor = value if isinstance(value, Tensor) else torch.tensor(checks.real_array(name, value))
     sides = zip(tensor.shape[::-1], shape[::-1], strict=False)
     if tensor.ndim > len(shape) or any(ours not in (1, wanted) for ours, wanted in sides):
         raise ValueError(f"{name} must broadcast to {tuple(shape)}, got {tuple(tensor.shape)}")
-    if tensor.is_complex() or not tensor.isfinite().all():
+    if tensor.is_complex() or _is_found(~tensor.isfinite()):
         raise ValueError(f"{name} must be finite and real, got NaN, infinity or complex values")
     return tensor.to(like).expand(shape)
 
@@ -101,16 +107,16 @@ def _check_problem(
     usable = data.isfinite()
     if ray_weights is not None:
         ray_weights = _broadcast("ray_weights", ray_weights, data, data.shape)
-        if (ray_weights < 0).any():
+        if _is_found(ray_weights < 0):
             raise ValueError(f"ray_weights must not be negative, got {float(ray_weights.min()):g}")
         data, usable = data.masked_fill(ray_weights == 0, torch.nan), usable | (ray_weights == 0)
-    if not usable.all():
+    if _is_found(~usable):
         raise ValueError(
             "sinogram must be finite wherever ray_weights is not 0, got NaN or infinity"
         )
     if support is not None:
         support = _broadcast("support", support, data, shape).detach()
-        if ((support != 0) & (support != 1)).any():
+        if _is_found((support != 0) & (support != 1)):
             raise ValueError("support must be boolean, got values other than 0 and 1")
     tensors = data, ray_weights, start, support
     return _Problem._make(None if x is None else x.reshape(-1, *x.shape[-axes:]) for x in tensors)

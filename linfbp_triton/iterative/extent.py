@@ -8,6 +8,7 @@ import math
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -18,6 +19,7 @@ from torch import Tensor
 from linfbp_kernels.cone.sweep import centred
 from linfbp_kernels.views import Floats
 
+from .._util.registry import is_captured
 from .._util.room import check_memory
 from ..geometry.base import Geometry, describe, is_cone
 from ..geometry.beams.changes import with_padding
@@ -50,10 +52,24 @@ class _Rays(NamedTuple):
     views: Indices
     bins: Indices
 
-    def of(self, sinogram: Tensor) -> Floats:
-        """Take their values from one sinogram, as (rows, views, bins)."""
-        grid = [torch.tensor(index, device=sinogram.device) for index in np.ix_(*self)]
-        return sinogram.detach().reshape(-1, *sinogram.shape[-2:])[tuple(grid)].cpu().numpy()
+    def of(self, sinograms: Tensor, geom: Geometry) -> Tensor:
+        """Take their values from a batch, as (items, rows, views, bins)."""
+        rows, views, bins = [
+            describe(geom).scan.on_device(
+                ("rays", index.shape, index.tobytes()), index.copy, torch.int64, sinograms.device
+            )
+            for index in np.ix_(*self)
+        ]
+        by_row = sinograms.detach().reshape(len(sinograms), -1, *sinograms.shape[-2:])
+        return by_row[:, rows, views, bins]
+
+
+class _Sample(NamedTuple):
+    """This is all that the host reads of one sinogram."""
+
+    air: float  # the largest value that a ray in air may have
+    from_above: Floats
+    from_the_side: Floats | None = None
 
 
 def _some_rays(geom: Geometry, rows: int, views: int, bins: int) -> tuple[_Rays, Lines]:
@@ -88,6 +104,21 @@ def _seen_from_the_side(geom: Geometry) -> tuple[_Rays, Floats, Floats, Floats]:
     return rays, lines.distance, lines.point[..., 2].copy(), np.abs(slopes)
 
 
+def _samples(sinograms: Tensor, geom: Geometry) -> list[_Sample]:
+    """Read a whole batch back in one copy, as each copy waits for a GPU."""
+    rays = derived(_seen_from_above, geom)[0]
+    mean, noise = measure(
+        rays._replace(bins=np.arange(geom.n_bins)).of(sinograms, geom), (-3, -2, -1)
+    )
+    parts = [torch.maximum(_FAINT * mean, _SIGMAS * noise), rays.of(sinograms, geom)]
+    if is_cone(geom):
+        parts.append(derived(_seen_from_the_side, geom)[0].of(sinograms, geom))
+    joined = torch.cat([part.flatten(1) for part in parts], 1).cpu()
+    on_host = joined.split([part[0].numel() for part in parts], 1)
+    airs, *values = (x.reshape(part.shape).numpy() for x, part in zip(on_host, parts, strict=True))
+    return [_Sample(air.item(), *own) for air, *own in zip(airs, *values, strict=True)]
+
+
 def _many(marked: NDArray[np.bool_], among: NDArray[np.bool_]) -> bool:
     """Say whether more of these rays are marked than noise would explain."""
     return bool((marked & among).sum() > 2 + 2e-4 * among.sum())
@@ -119,24 +150,20 @@ class _Outline(NamedTuple):
     radius: float
     too_wide: bool  # for the image
     truncated: bool  # it is wider than the detector, so its radius is an estimate
-    air: float  # the largest value that a ray in air may have
 
 
-def _find_outline(sinogram: Tensor, geom: Geometry) -> _Outline:
-    rays, distances, lengths = derived(_seen_from_above, geom)
-    every_bin = rays._replace(bins=np.arange(geom.n_bins)).of(sinogram)
-    levels = measure(torch.from_numpy(every_bin), (-3, -2, -1))
-    air = max(_FAINT * float(levels.mean), _SIGMAS * float(levels.noise))
-    known = np.isfinite(values := every_bin[..., rays.bins])
-    values = np.where(known, values / air, 0)
+def _find_outline(sample: _Sample, geom: Geometry) -> _Outline:
+    _, distances, lengths = derived(_seen_from_above, geom)
+    known = np.isfinite(sample.from_above)
+    values = np.where(known, sample.from_above / sample.air, 0)
     reach, misses, attenuated = np.abs(distances).max(), known & (lengths == 0), np.abs(values) > 1
     too_wide = _many(attenuated, misses)
     # In heavy noise no single ray stands out, but their mean does.
     if not too_wide and misses.sum() > 16 and values[misses].mean() > 0.1 * np.abs(values).mean():
-        return _Outline(float(reach), True, False, air)
+        return _Outline(float(reach), True, False)
     rim = known & (np.abs(distances) > _RIM * reach)
     if rim.sum() < 16 or attenuated[rim].mean() < 0.05:
-        return _Outline(float(np.abs(distances[attenuated]).max(initial=0)), too_wide, False, air)
+        return _Outline(float(np.abs(distances[attenuated]).max(initial=0)), too_wide, False)
     radii = _extrapolated_radii(values, distances)
     if np.median(radii) > 1.1 * (_half_sides(geom)[:2] - np.abs(geom.image_center[:2])).min():
         # Every ray may meet the image. Compare those that cut its corners with the others.
@@ -146,15 +173,14 @@ def _find_outline(sinogram: Tensor, geom: Geometry) -> _Outline:
         too_wide |= _keeps_its_value(
             *((x[short].mean(), x[long].mean()) for x in (values, lengths))
         )
-    return _Outline(_MARGIN * float(np.quantile(radii, 0.8)), bool(too_wide), True, air)
+    return _Outline(_MARGIN * float(np.quantile(radii, 0.8)), bool(too_wide), True)
 
 
-def _padding_of_ends(
-    sinogram: Tensor, geom: Geometry, radius: float, air: float
-) -> tuple[int, int]:
+def _padding_of_ends(sample: _Sample, geom: Geometry, radius: float) -> tuple[int, int]:
     """Return the slices to add at each end, where an object of this radius goes on past it."""
-    rays, distances, z, slopes = derived(_seen_from_the_side, geom)
-    values = np.nan_to_num(rays.of(sinogram)) / air
+    assert sample.from_the_side is not None
+    _, distances, z, slopes = derived(_seen_from_the_side, geom)
+    values = np.nan_to_num(sample.from_the_side) / sample.air
     half_chords = np.sqrt(np.maximum(radius**2 - distances**2, 0))
     rise, attenuated, padding = slopes * half_chords, np.abs(values) > 1, []
     for end in (-1, 1):
@@ -194,10 +220,10 @@ def _fits(geom: Geometry, padding: Padding) -> bool:
     return True
 
 
-def find_extent(sinogram: Tensor, geom: Geometry) -> Extent:
+def _find_extent(sample: _Sample, geom: Geometry) -> Extent:
     """Return the room that one sinogram needs, and warn if the image cannot be so large."""
-    radius, too_wide, truncated, air = _find_outline(sinogram, geom)
-    ends = (_padding_of_ends(sinogram, geom, radius, air),) if is_cone(geom) else ()
+    radius, too_wide, truncated = _find_outline(sample, geom)
+    ends = (_padding_of_ends(sample, geom, radius),) if is_cone(geom) else ()
     if not (too_wide or np.any(ends)):
         return Extent()
     step = float(np.abs(derived(_seen_from_above, geom)[1]).max()) * (
@@ -212,9 +238,22 @@ def find_extent(sinogram: Tensor, geom: Geometry) -> Extent:
         warnings.warn(
             "the object reaches beyond the largest image that this scan can have, or air is not at "
             "0, so values near the border may be false",
-            stacklevel=4,
+            stacklevel=5,
         )
     return Extent(padding, rounded if too_wide and truncated else None) if fits else Extent()
+
+
+def find_extents(sinograms: Tensor, geom: Geometry) -> list[Extent]:
+    """Return the room that each sinogram of a batch needs.
+
+    A CUDA graph cannot look at its data, so it takes the most room of the call before its capture.
+    """
+    latest: list[Extent] = describe(geom).scan.cached("latest extent", lambda: [Extent()])
+    if is_captured(sinograms):
+        return latest * len(sinograms)
+    extents = list(map(partial(_find_extent, geom=geom), _samples(sinograms, geom)))
+    latest[0] = max(extents, key=lambda extent: np.sum(extent.padding))
+    return extents
 
 
 def allowed_pixels(geom: Geometry, extent: Extent, like: Tensor) -> Tensor:
@@ -223,7 +262,7 @@ def allowed_pixels(geom: Geometry, extent: Extent, like: Tensor) -> Tensor:
     rows, columns = (centred(side, like) * geom.pixel_size for side in large.image_shape[-2:])
     x, y = large.image_center[:2]
     inside = torch.hypot(x + columns, y - rows[:, None]) <= (extent.radius or math.inf)
-    inside[interior(geom, extent.padding[-2:])] = True
+    inside[interior(geom, extent.padding[-2:])].fill_(True)
     return inside.to(like.dtype)
 
 
@@ -259,8 +298,8 @@ def solve_padded(
     It takes their indices, the padded geometry and the extent.
     """
     groups: dict[Extent, list[int]] = {}
-    for index, sinogram in enumerate(sinograms):
-        groups.setdefault(find_extent(sinogram, geom), []).append(index)
+    for index, extent in enumerate(find_extents(sinograms, geom)):
+        groups.setdefault(extent, []).append(index)
     parts = []
     for extent, items in groups.items():
         large = derived(with_padding, geom, extent.padding) if extent.padding else geom

@@ -19,6 +19,14 @@ class Levels(NamedTuple):
     noise: Tensor  # a standard deviation
 
 
+def _nanmedian(values: Tensor) -> Tensor:
+    """Return the last axis's median. A GPU sorts, as deterministic mode refuses its `nanmedian`."""
+    if values.is_cpu:
+        return values.nanmedian(-1).values
+    count = (~values.isnan()).sum(-1, keepdim=True)
+    return values.sort().values.gather(-1, (count - 1).clamp(min=0) // 2)[..., 0]
+
+
 def measure(sinogram: Tensor, axes: tuple[int, ...]) -> Levels:
     """Estimate the mean line integral, and the noise from fourth differences along the bins.
 
@@ -29,5 +37,5 @@ def measure(sinogram: Tensor, axes: tuple[int, ...]) -> Levels:
     mean = torch.where(mean > 0, mean, 1)
     rough = nn.functional.pad(sinogram.detach(), (2, 2)).diff(n=4).abs()
     behind = torch.where(size > mean / 2, rough, math.nan).flatten(axes[0])
-    median = behind.nanmedian(-1).values.nan_to_num().reshape(mean.shape)
+    median = _nanmedian(behind).nan_to_num().reshape(mean.shape)
     return Levels(mean, torch.hypot(median / _MEDIAN_OF_WHITE_NOISE, _LEAST_NOISE * mean))

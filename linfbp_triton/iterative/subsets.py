@@ -29,8 +29,10 @@ def _subsets(geom: Geometry) -> list[tuple[Indices, Geometry]]:
 def _parts(system: System, device: torch.device) -> list[tuple[Tensor, System]]:
     """Return the views of each subset, and the system that has only those."""
     parts, scales = [], system.ray_scales
-    for indices, geom in derived(_subsets, system.geom):
-        views = torch.tensor(indices, device=device)
+    for number, (indices, geom) in enumerate(derived(_subsets, system.geom)):
+        views = describe(system.geom).scan.on_device(
+            ("subset", number), indices.copy, torch.int64, device
+        )
         own_scales = None if scales is None else scales[..., views, :]
         parts.append((views, replace(system, geom=geom, ray_scales=own_scales)))
     return parts

@@ -52,6 +52,14 @@ def _check_data(sinograms: Tensor, images: Tensor, patients: Sequence[str]) -> N
         )
 
 
+def _uploaded(items: list[Tensor], device: torch.device) -> Tensor:
+    """Stack a batch on the device. From pinned memory, the copy does not wait for a GPU."""
+    batch = torch.stack(items)
+    if batch.is_cpu and device.type == "cuda":
+        return batch.pin_memory().to(device, non_blocking=True)
+    return batch.to(device)
+
+
 def train(
     model: nn.Module,
     sinograms: Tensor,
@@ -129,14 +137,15 @@ def train(
             # The CPU generator keeps 32 bits of a seed; an odd factor keeps runs apart within them.
             noise_seed = (noise_number + 2654435761 * (seed + 1)) % 2**32
             sinogram = simulate_low_dose(sinogram, photons, seed=noise_seed)
-        return sinogram.to(device)
+        return sinogram
 
     @torch.no_grad()
     def validate() -> float | None:
         model.eval()
+        results = (model(_uploaded([measured(k, -1 - k)], device))[0] for k in held_out)
         scores = [
-            psnr(model(measured(k, -1 - k)[None])[0].flatten(0, -2), images[k].flatten(0, -2))
-            for k in held_out
+            psnr(result.flatten(0, -2), images[k].flatten(0, -2))
+            for k, result in zip(held_out, results, strict=True)
         ]
         return float(torch.stack(scores).mean()) if scores else None
 
@@ -170,13 +179,13 @@ def train(
             numbers = range(step * batch_size + rank, (step + 1) * batch_size, processes)
             chosen = [draw(groups, number, seed) for number in numbers]
             shared.train()
-            result = shared(torch.stack(list(map(measured, chosen, numbers))))
+            result = shared(_uploaded(list(map(measured, chosen, numbers)), device))
             if result.shape != (len(chosen), *images.shape[1:]):
                 raise ValueError(
                     f"images must have the model's output shape, {tuple(result.shape[1:])}, "
                     f"got {tuple(images.shape[1:])}"
                 )
-            value = loss(recipe, result, images[chosen].to(device))
+            value = loss(recipe, result, _uploaded([images[k] for k in chosen], device))
             optimizer.zero_grad()
             value.backward()
             optimizer.param_groups[0]["lr"] = learning_rate(recipe, step, steps)

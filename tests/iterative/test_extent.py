@@ -8,7 +8,7 @@ import torch
 
 import linfbp_triton as lf
 from linfbp_triton._util import room
-from linfbp_triton.iterative.extent import Extent, find_extent
+from linfbp_triton.iterative.extent import Extent, find_extents
 
 from ..cones import cone, with_vectors
 from ..helpers import error, fan, from_vectors, parallel, vectors_of
@@ -83,12 +83,12 @@ def test_the_refinement_is_stable_from_a_poor_start_on_clean_data(radius, dose):
 def test_an_object_that_the_image_holds_needs_no_room(geom):
     for truth in (lf.chest_phantom(32), 0.02 * torch.rand(32, 32)):
         sinogram = lf.project(truth.expand(geom.image_shape), geom)
-        assert find_extent(sinogram, geom) == Extent()
-        assert find_extent(lf.simulate_low_dose(sinogram, 1e4, seed=0), geom) == Extent()
+        assert find_extents(sinogram[None], geom) == [Extent()]
+        assert find_extents(lf.simulate_low_dose(sinogram[None], 1e4, seed=0), geom) == [Extent()]
 
 
 def test_only_the_end_that_the_object_passes_is_padded():
-    ends, *sides = find_extent(scan_of([ball(10, z=7)], CONE), CONE).padding
+    ends, *sides = find_extents(scan_of([ball(10, z=7)], CONE)[None], CONE)[0].padding
     assert (ends[0], sides) == (0, [(0, 0), (0, 0)])
     assert ends[1] >= 3
 
