@@ -42,14 +42,18 @@ class Backend(Protocol[AnyScan]):
     def project_gradient(self, images: Tensor, sinograms: Tensor, scan: AnyScan, /) -> Tensor: ...
 
 
-class VectorKernels(Protocol):
-    """`gpu.beam2d.vectors` implements this, for the vectors (geometries, views, 6) of a slice."""
+class GpuBackend(Backend[AnyScan], Protocol[AnyScan]):
+    """`gpu` and `gpu.cone` also convert vectors (geometries, views, 6 or 12) in a kernel."""
 
-    def views_from_vectors(self, vectors: Tensor, scan: Scan, /) -> tuple[Tensor, Tensor]: ...
+    def views_from_vectors(self, vectors: Tensor, scan: AnyScan, /) -> tuple[Tensor, Tensor]: ...
+
+    def spoil(self, results: Tensor, unusable: Tensor, scan: AnyScan, /) -> object: ...
+
+
+class GpuSliceBackend(GpuBackend[Scan], Protocol):
+    """`gpu` takes their gradient back in a kernel too."""
 
     def gradient_for_vectors(self, by_views: Tensor, vectors: Tensor, scan: Scan, /) -> Tensor: ...
-
-    def spoil(self, results: Tensor, unusable: Tensor, scan: Scan, /) -> object: ...
 
 
 class FourierKernels(Protocol):

@@ -12,8 +12,9 @@ from linfbp_kernels.backend import (
     Backend,
     CpuFourierKernels,
     FourierKernels,
+    GpuBackend,
+    GpuSliceBackend,
     RowConvolutions,
-    VectorKernels,
 )
 from linfbp_kernels.cone import ConeScan
 from linfbp_kernels.scan import Scan
@@ -52,24 +53,17 @@ def cpu_convolutions() -> RowConvolutions:
 
 
 @cache
-def gpu() -> Backend[Scan]:
+def gpu() -> GpuSliceBackend:
     with _needing("triton", "triton"):
         from linfbp_kernels import gpu
     return gpu
 
 
 @cache
-def gpu_cone() -> Backend[ConeScan]:
+def gpu_cone() -> GpuBackend[ConeScan]:
     with _needing("triton", "triton"):
         from linfbp_kernels.gpu import cone
     return cone
-
-
-@cache
-def gpu_vectors() -> VectorKernels:
-    with _needing("triton", "triton"):
-        from linfbp_kernels.gpu.beam2d import vectors
-    return vectors
 
 
 @cache

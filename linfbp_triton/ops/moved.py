@@ -1,12 +1,12 @@
 """Convert `vectors` to the kernels' views, and a gradient back, without leaving the device."""
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import numpy as np
 import torch
 from torch import Tensor
 
-from linfbp_kernels.backend import VectorKernels
+from linfbp_kernels.backend import GpuBackend
 from linfbp_kernels.views import Array
 
 from ..geometry.base import Geometry, describe, is_cone
@@ -33,7 +33,7 @@ class Moved(NamedTuple):
     vectors: Tensor  # (geometries, views, 6), or 12 for a cone
     views: Tensor  # (geometries, views, 8), or 12
     unusable: Tensor  # for each geometry or, from `kernels`, for each of its views
-    kernels: VectorKernels | None = None  # without them, PyTorch does the work
+    kernels: GpuBackend[Any] | None = None  # without them, PyTorch does the work
 
     def spoil(self, items: Tensor) -> Tensor:
         """Fill the contiguous results of unusable geometries with NaN, in place."""
@@ -46,9 +46,9 @@ class Moved(NamedTuple):
     def gradient_for_vectors(self, by_views: Tensor) -> Tensor:
         """Take a gradient for the kernels' views back to `vectors`."""
         by_views, scan = by_views.to(self.views).contiguous(), describe(self.geom).scan
-        if self.kernels is not None:
-            return self.kernels.gradient_for_vectors(by_views, self.vectors, scan)
-        vectors = self.vectors.clone().requires_grad_()
+        if self.kernels is not None and not is_cone(self.geom):
+            return backends.gpu().gradient_for_vectors(by_views, self.vectors, scan)
+        vectors = self.vectors.to(self.views, copy=True).requires_grad_()
         return torch.autograd.grad(_views(vectors, self.geom)[0], vectors, by_views)[0]
 
 
@@ -76,8 +76,8 @@ def move(geom: Geometry, vectors: Tensor, batch: torch.Size, backend: str) -> Mo
         vectors = vectors.expand(*batch, -1, -1)
     vectors = vectors if vectors.ndim == 3 else vectors.reshape(-1, *vectors.shape[-2:])
     vectors, own = vectors.detach().contiguous(), describe(geom)
-    if backend == "triton" and not is_cone(geom):
-        kernels = backends.gpu_vectors()
+    if backend == "triton":
+        kernels: GpuBackend[Any] = backends.gpu_cone() if is_cone(geom) else backends.gpu()
         return Moved(geom, vectors, *kernels.views_from_vectors(vectors, own.scan), kernels)
     vectors = vectors.to(exact_dtype(vectors.device))
     if vectors.is_cpu:  # NumPy is several times quicker on such small arrays

@@ -13,7 +13,7 @@ from .sweep import ROWS_BEFORE, Rays, Sweep, centred, for_table
 ORDERS = {ROW: (SLICE, ROW, COLUMN), COLUMN: (SLICE, COLUMN, ROW), SLICE: (ROW, SLICE, COLUMN)}
 # A later axis must be ahead by this factor, so that rounding does not decide a diagonal ray's.
 AHEAD = 1.0001
-_NEARLY = 0.999  # a span takes in the rays that are this close to choosing its axis
+NEARLY = 0.999  # a span takes in the rays that are this close to choosing its axis
 _MOST_COLUMNS = 1 << 19  # of rays, whose spans are worked out at once
 
 
@@ -36,6 +36,10 @@ def _curves_for_table(scan: ConeScan, pieces: Pieces) -> Tensor | None:
     return torch.from_numpy(in_table.stacked())
 
 
+def _moved(scan: ConeScan, views: Tensor) -> Tensor | None:
+    return None if scan.moved is None else views.detach()
+
+
 def voxel_sweep(scan: ConeScan, views: Tensor, pieces: Pieces, axis: int | None = None) -> Sweep:
     """Plan a backprojection, in which the voxels look up the views.
 
@@ -53,12 +57,14 @@ def voxel_sweep(scan: ConeScan, views: Tensor, pieces: Pieces, axis: int | None 
     return Sweep(
         for_table(matrices, scan.n_rows, scan.n_bins, pieces) if curves is None else matrices,
         spans,
-        scan.on_device("view weights", lambda: scan.view_weights, views.dtype, views.device),
+        torch.tensor(scan.view_weights, device="cpu"),
         sheets,
         pieces,
         upright=scan.upright and layers == SLICE,
         kind=scan.kind,
         curves=curves,
+        moved=_moved(scan, views),
+        every_view=axis is None,
     )
 
 
@@ -71,7 +77,7 @@ def _spans(scan: ConeScan, directions: Tensor, angles: Tensor | None) -> Tensor:
         level = (by_bin * angles.sin() + middle + bend[0] * (angles.cos() - 1)).abs()
     swing = by_row.abs() * ((scan.n_rows - 1) / 2)
     most, least = level + swing, level - swing
-    possible = most >= _NEARLY * least.amax(1, keepdim=True)
+    possible = most >= NEARLY * least.amax(1, keepdim=True)
     bins = torch.arange(scan.n_bins, dtype=torch.int32, device=directions.device)
     first, last = bins.where(possible, scan.n_bins).amin(-1), bins.where(possible, -1).amax(-1)
     return torch.stack([first, torch.maximum(first, last + 1)], -1)
@@ -117,12 +123,12 @@ def ray_sweeps(scan: ConeScan, views: Tensor) -> list[Sweep]:
         middle = torch.stack([up, across, along], -2)
         change = torch.stack([to_rays[:, rows], to_rays[:, bins], torch.zeros_like(along)], -2)
         matrices = for_table(torch.stack([middle, change], 1), shape[rows], shape[bins], pieces)
-        ones, upright = views.new_ones(len(views)), scan.upright and axis != SLICE
+        ones, upright = views.new_ones(len(views), device="cpu"), scan.upright and axis != SLICE
         sweep = Sweep(matrices, spans[:, axis], ones, axis, pieces, upright, rays, scan.kind)
         if angles is not None:
             bends = torch.cat(
                 [matrices[:, 0, :, 3], matrices[:, 1, :2, 3], to_rays[..., 3], steps], 1
             )
             sweep = sweep._replace(matrices=matrices[..., :3].contiguous(), curves=bends)
-        sweeps.append(sweep)
+        sweeps.append(sweep._replace(moved=_moved(scan, views)))
     return sweeps

@@ -43,7 +43,7 @@ class Sweep(NamedTuple):
     # up / along and piece across / along.
     matrices: Tensor
     spans: Tensor  # (views, 2): the first column that matters, and the end, not before it
-    view_weights: Tensor
+    view_weights: Tensor  # on the host
     axis: int
     pieces: Pieces
     upright: bool  # only `up` depends on the layer
@@ -52,6 +52,9 @@ class Sweep(NamedTuple):
     curves: Tensor | None = None  # unless it is FLAT: a `Curve` for voxels, or a `Bend` for rays
     sources: Tensor | None = None  # each view's plane in the coefficients, if not all in order
     groups: Tensor | None = None  # in a wedge, a rising number that each view's partners share
+    # The (views, 12) that it was planned from, if they are moved. A GPU plans again from these.
+    moved: Tensor | None = None
+    every_view: bool = True  # takes part, and not only those that look along `axis`
 
     @property
     def views_are_planes(self) -> bool:
@@ -67,6 +70,7 @@ class Sweep(NamedTuple):
             curves=None if self.curves is None else self.curves[views],
             sources=None if self.sources is None else self.sources[views],
             groups=None if self.groups is None else self.groups[views],
+            moved=None if self.moved is None else self.moved[views],
         )
 
     def fold(self, by_matrix: Tensor, layers: Tensor) -> Tensor:

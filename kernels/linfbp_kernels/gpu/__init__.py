@@ -5,7 +5,9 @@ from .beam2d.backprojection_adjoint import backproject_adjoint
 from .beam2d.backprojection_gradient import backproject_gradient
 from .beam2d.by_view import backproject_views, backproject_views_adjoint, backproject_views_gradient
 from .beam2d.projection import project, project_adjoint, project_gradient
+from .beam2d.vectors import gradient_for_vectors, views_from_vectors
 from .launch import INTERPRETED
+from .spoiling import spoil
 
 __all__ = [
     "INTERPRETED",
@@ -15,7 +17,10 @@ __all__ = [
     "backproject_views",
     "backproject_views_adjoint",
     "backproject_views_gradient",
+    "gradient_for_vectors",
     "project",
     "project_adjoint",
     "project_gradient",
+    "spoil",
+    "views_from_vectors",
 ]

@@ -4,6 +4,7 @@ A `recorded` function runs on placeholders: tensors on the meta device, which ha
 memory. It may take views of them, but only its kernels can compute with them.
 """
 
+import hashlib
 from collections.abc import Callable, Hashable
 from functools import lru_cache, wraps
 from typing import Any
@@ -22,7 +23,7 @@ _MOST_REPLAYS = 64  # for one scan; the least recently used gives way
 class Recorder:
     """This notes the buffers and launches of one call. `inputs` stand for the call's tensors."""
 
-    def __init__(self, tensors: list[Tensor], scan: Scan | None = None) -> None:
+    def __init__(self, tensors: list[Tensor], scan: Scan) -> None:
         self.dtype, self.device, self._scan = tensors[0].dtype, tensors[0].device, scan
         self._slots: dict[torch.UntypedStorage, int] = {}
         self._buffers: dict[int, Buffer] = {}
@@ -59,8 +60,15 @@ class Recorder:
         self, key: Hashable, build: Callable[[], Array], dtype: torch.dtype | None = None
     ) -> Tensor:
         """Return a host array on the device, where all calls on this scan share it."""
-        assert self._scan is not None
         return self._scan.on_device(key, build, dtype or self.dtype, self.device)
+
+    def uploaded(self, array: Tensor) -> Tensor:
+        """Return a `constant` that is known by its values.
+
+        It outlives this recording, as a CUDA graph that captured the call may still read it.
+        """
+        digest = hashlib.blake2b(array.numpy().tobytes()).digest()
+        return self.constant((array.shape, digest), lambda: array)
 
     def _place(self, tensor: Tensor) -> Place | None:
         slot = self._slots.get(tensor.untyped_storage())

@@ -38,6 +38,7 @@ from linfbp_kernels.gpu.beam2d.strips import strip_between  # noqa: E402
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
 # These take a thread for each view, and so can afford the float64 that `vectors` has.
 FOR_EACH_VIEW = {"views_from_vectors", "rescale_views", "sum_gradients", "gradient_for_vectors"}
+FOR_EACH_VIEW |= {"list_views"}
 
 
 def compiled(*arguments):

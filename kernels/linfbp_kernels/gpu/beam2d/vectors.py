@@ -14,12 +14,11 @@ from triton.language import constexpr, int64, tensor
 from ...scan import Scan
 from ...views import LARGEST_RATIO, Views
 from ..inlined import ray_block
-from ..launch import PLANE_BLOCKS, VIEW_BLOCKS, kernel
+from ..launch import VIEW_BLOCKS, kernel
 from ..recording import Recorder, recorded
 from .positions import ARC, PARALLEL, load_view
 
 _LARGEST, _SMALLEST = constexpr(LARGEST_RATIO), constexpr(LARGEST_RATIO**-2)
-_SPOILERS = constexpr(16)  # programs for each geometry, which as a rule have nothing to do
 
 
 class _Point(NamedTuple):
@@ -209,21 +208,6 @@ def _gradient_for_vectors(
         tl.store(target + 6 * line + k, by_points[k // 2][k % 2], index < n_lines)
 
 
-@kernel
-def _spoil(source: tensor, unusable: tensor, size: int64, n_views: int, BLOCK: constexpr) -> None:
-    """Fill the `size` results of each geometry with NaN, if any of its views is unusable."""
-    geometry, places = tl.program_id(0).to(tl.int64) // _SPOILERS, tl.arange(0, BLOCK)
-    found = tl.zeros((BLOCK,), tl.int8)
-    for first in range(0, n_views, BLOCK):
-        there = unusable + geometry * n_views + first + places
-        found |= tl.load(there, first + places < n_views, 0)
-    if tl.max(found) > 0:
-        for start in range(
-            tl.program_id(0).to(tl.int64) % _SPOILERS * BLOCK, size, _SPOILERS * BLOCK
-        ):
-            tl.store(source + geometry * size + start + places, float("nan"), start + places < size)
-
-
 def _grid(recorder: Recorder, scan: Scan) -> Tensor:
     return recorder.constant("grid", lambda: [scan.pixel_size, *scan.image_center], torch.float64)
 
@@ -260,15 +244,3 @@ def gradient_for_vectors(
         KIND=scan.kind,
     )
     return gradient
-
-
-@recorded
-def spoil(recorder: Recorder, results: Tensor, unusable: Tensor, scan: Scan) -> tuple[()]:
-    """Fill the results of each geometry that has an unusable view with NaN, in place."""
-    recorder.launch(
-        _spoil,
-        PLANE_BLOCKS,
-        lambda _: len(unusable) * _SPOILERS.value,
-        *(results, unusable, results.numel() // len(unusable), scan.n_views),
-    )
-    return ()

@@ -25,7 +25,7 @@ class Chunk(NamedTuple):
     views: Tensor  # (views, VIEW_SIZE), as `load_view` reads them
     planes: Tensor  # (planes, 4), as `load_plane` reads them
     table: Tensor  # [plane][row][term][piece]
-    groups: Tensor | None  # of the listed views, as in `Sweep`
+    groups: Tensor | None = None  # of the listed views, as in `Sweep`
 
 
 class Linear(NamedTuple):
@@ -82,6 +82,29 @@ def load_view(first: tensor) -> tl.tuple:
 
 
 @triton.jit
+def store_view(first: tensor, view: tl.tuple) -> None:
+    """Do the opposite of `load_view`."""
+    change = view.change
+    for row in tl.static_range(3):
+        own = view.middle[row]
+        _store_four(first + 4 * row, (own.by_layer, own.by_column, own.middle, change[row].middle))
+    up, across = change.up, change.across
+    _store_four(first + 12, (up.by_layer, up.by_column, across.by_layer, across.by_column))
+    _store_four(first + 16, (view.start, view.stop, view.index, 0))
+
+
+@triton.jit
+def store_direction(first: tensor, axis: constexpr, row: tl.tuple, spacing: tensor) -> None:
+    _store_four(first + 20 + 4 * axis, (row[0], row[1], row[2], spacing))
+
+
+@triton.jit
+def _store_four(first: tensor, values: tl.tuple) -> None:
+    for k in tl.static_range(4):
+        tl.store(first + k, values[k])
+
+
+@triton.jit
 def load_direction(first: tensor, axis: constexpr) -> tl.tuple:
     """Load the row of `Rays.directions` for one axis, and the voxels' spacing along it."""
     by_row, by_bin, middle, spacing = load_four(first + 20 + 4 * axis)
@@ -123,7 +146,7 @@ def _views(sweep: Sweep) -> Tensor:
     views = middle.new_zeros(len(middle), VIEW_SIZE.value // 4, 4)
     views[:, :3, :3], views[:, :3, 3] = middle, change[..., 2]
     views[:, 3] = change[:, :2, :2].flatten(1)
-    views[:, 4, :2], views[:, 4, 2] = sweep.spans, torch.arange(len(views), device=views.device)
+    views[:, 4, :2], views[:, 4, 2] = sweep.spans, torch.arange(len(views))
     if sweep.rays is not None:
         views[:, 5:8, :3] = sweep.rays.directions
         for axis, spacing in enumerate(sweep.rays.spacings):
@@ -137,23 +160,19 @@ def _views(sweep: Sweep) -> Tensor:
     return views
 
 
-def listed(recorder: Recorder, sweep: Sweep, n_planes: int, on_host: bool) -> Chunk:
-    """Return a whole sweep as one chunk, which has no table yet.
-
-    `on_host`, it leaves out the views with empty spans. Otherwise the kernels skip those.
-    """
-    views, used = _views(sweep), sweep.spans[:, 0] < sweep.spans[:, 1]
-    n_planes, groups = len(views) if sweep.views_are_planes else n_planes, sweep.groups
-    places = centred(n_planes, views)
+def all_planes(sweep: Sweep, n_planes: int) -> Tensor:
+    """Return a sweep's planes on the host, each marked as used."""
+    places = centred(n_planes, sweep.view_weights)
     sources = places + (n_planes - 1) / 2 if sweep.sources is None else sweep.sources.to(places)
-    weights = sweep.view_weights if sweep.views_are_planes else torch.ones_like(places)
-    reached = used if sweep.views_are_planes else used.any().expand(n_planes)
-    planes = torch.stack([weights, sources, places, reached.to(places)], 1)
-    if on_host:
-        views, planes, groups = (
-            views[used],
-            planes[reached],
-            None if groups is None else groups[used],
-        )
-    views, planes = (part.to(recorder.dtype).to(recorder.device) for part in (views, planes))
+    ones = torch.ones_like(places)
+    weights = sweep.view_weights if sweep.views_are_planes else ones
+    return torch.stack([weights, sources, places, ones], 1)
+
+
+def listed(recorder: Recorder, sweep: Sweep, n_planes: int) -> Chunk:
+    """Return a sweep of a geometry's own views as one chunk, less those with empty spans."""
+    used, planes = sweep.spans[:, 0] < sweep.spans[:, 1], all_planes(sweep, n_planes)
+    views = recorder.uploaded(_views(sweep)[used])
+    planes = recorder.uploaded(planes[used] if sweep.views_are_planes else planes)
+    groups = None if sweep.groups is None else sweep.groups[used]
     return Chunk(recorder, sweep, views, planes, planes[:0], groups)

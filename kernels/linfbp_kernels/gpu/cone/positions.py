@@ -73,6 +73,15 @@ def arc_bin(bend: tl.tuple, b: tensor) -> tl.tuple:
 
 
 @triton.jit
+def main_axis(ways: tl.tuple) -> tensor:
+    """Do as `plans.main_axes` does, given a direction's magnitude along each axis."""
+    ahead = tl.full(ways[0].shape, _AHEAD, ways[0].dtype)
+    by_columns = ways[_COLUMN] > ahead * ways[_ROW]
+    steep = ways[_SLICE] > ahead * tl.maximum(ways[_ROW], ways[_COLUMN])
+    return tl.where(steep, _SLICE, tl.where(by_columns, _COLUMN, _ROW))
+
+
+@triton.jit
 def ray_step(view: tensor, k: tensor, b: tensor, axis: int, KIND: constexpr) -> tensor:
     """Return the step of the ray in row k and bin b, or 0 if it runs along another axis."""
     if KIND != FLAT:
@@ -89,9 +98,7 @@ def ray_step(view: tensor, k: tensor, b: tensor, axis: int, KIND: constexpr) -> 
         way = tl.abs(way)
         ways += (way,)
         squared += (way * spacing) * (way * spacing)
-    ahead = tl.full(ways[0].shape, _AHEAD, ways[0].dtype)
-    by_columns = ways[_COLUMN] > ahead * ways[_ROW]
-    steep = ways[_SLICE] > ahead * tl.maximum(ways[_ROW], ways[_COLUMN])
-    main = tl.where(steep, _SLICE, tl.where(by_columns, _COLUMN, _ROW))
-    way = tl.where(steep, ways[_SLICE], tl.where(by_columns, ways[_COLUMN], ways[_ROW]))
+    main = main_axis(ways)
+    way = tl.where(main == _COLUMN, ways[_COLUMN], ways[_ROW])
+    way = tl.where(main == _SLICE, ways[_SLICE], way)
     return tl.where(main == axis, tl.sqrt(squared) / way, 0.0)

@@ -5,11 +5,13 @@ from collections.abc import Iterator
 
 from torch import Tensor
 
+from ...cone import ConeScan
 from ...cone.sweep import Sweep, centred, plane_runs
 from ...runs import runs
 from ..recording import Recorder
 from . import tables
 from .chunk import Chunk, listed
+from .moved import listed_on_device
 from .sweep import add_planes, matrix_gradient
 from .sweep_adjoint import fill_table, to_columns
 
@@ -39,18 +41,30 @@ def _chunks(recorder: Recorder, whole: Chunk, coeffs: Tensor, budget: int) -> It
 
 
 class Sweeper:
-    """This is a `cone.sweep.Sweeper`. Sweeps `on_host` can be read, and lose their empty parts."""
+    """This is a `cone.sweep.Sweeper`. It lists a sweep once for all the items that share it."""
 
     GATHERS, SLAB = True, 32  # a program takes all the views of its slab, so that must be thin
 
-    def __init__(self, recorder: Recorder, on_host: bool) -> None:
-        self._recorder, self._on_host = recorder, on_host
+    def __init__(self, recorder: Recorder) -> None:
+        self._recorder = recorder
+        self._lists: dict[int, Chunk] = {}
+
+    def listed(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> Chunk:
+        """Return a whole sweep as one chunk, which has no table yet."""
+        if id(sweep) not in self._lists:  # a chunk keeps its sweep alive
+            n_planes = len(sweep.spans) if sweep.views_are_planes else coeffs.shape[2]
+            self._lists[id(sweep)] = (
+                listed(self._recorder, sweep, n_planes)
+                if sweep.moved is None
+                else listed_on_device(self._recorder, sweep, coeffs.shape, values.shape)
+            )
+        return self._lists[id(sweep)]
 
     def zeros(self, like: Tensor, *shape: int) -> Tensor:
         return self._recorder.zeros(*shape)
 
     def add_forward(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> None:
-        whole = listed(self._recorder, sweep, coeffs.shape[2], self._on_host)
+        whole = self.listed(sweep, coeffs, values)
         if not len(whole.views):
             return
         for chunk in _chunks(self._recorder, whole, coeffs, _budget(sweep, coeffs, values)):
@@ -58,7 +72,7 @@ class Sweeper:
             add_planes(chunk, values)
 
     def add_transposed(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> None:
-        whole = listed(self._recorder, sweep, coeffs.shape[2], self._on_host)
+        whole = self.listed(sweep, coeffs, values)
         budget, count = _budget(sweep, coeffs, values), len(whole.views)
         at_once = count if sweep.views_are_planes else budget // values[:, 0].numel()
         for run in runs(count, at_once):
@@ -69,14 +83,16 @@ class Sweeper:
                 tables.add_to_coeffs(chunk, coeffs)
 
 
-def sweep_gradient(sweep: Sweep, coeffs: Tensor, values: Tensor) -> Tensor:
+def sweep_gradient(scan: ConeScan, sweep: Sweep, coeffs: Tensor, values: Tensor) -> Tensor:
     """Return the gradient of ⟨values, forward(coeffs)⟩ for the matrices."""
-    recorder = Recorder([coeffs, values])
-    planes, points = recorder.inputs
-    whole = listed(recorder, sweep, coeffs.shape[2], on_host=False)
+    assert sweep.moved is not None
+    inputs = [coeffs, values, sweep.moved]
+    recorder = Recorder(inputs, scan)
+    planes, points, moved = recorder.inputs
+    whole = Sweeper(recorder).listed(sweep._replace(moved=moved), planes, points)
     gradient = recorder.empty(coeffs.shape[2], values.shape[1], 3, 3)
     for chunk in _chunks(recorder, whole, planes, _budget(sweep, coeffs, values)):
         tables.fill(chunk, planes)
         matrix_gradient(chunk, points, gradient)
     layers = values.shape[1] if sweep.views_are_planes else coeffs.shape[2]
-    return sweep.fold(recorder.finish(gradient)([coeffs, values]), centred(layers, sweep.matrices))
+    return sweep.fold(recorder.finish(gradient)(inputs), centred(layers, sweep.matrices))

@@ -1,8 +1,5 @@
 """Turn coefficients (C, rows, planes, bins) into a table [plane][row][term][piece], and back."""
 
-from functools import lru_cache
-
-import torch
 import triton
 import triton.language as tl
 from torch import Tensor
@@ -110,14 +107,12 @@ def _from_table(
         target += channel_stride
 
 
-@lru_cache(maxsize=64)
-def _entries(pieces: Pieces, by_field: bool, dtype: torch.dtype, device: torch.device) -> Tensor:
-    return torch.tensor(sparse_entries(pieces, by_field), dtype=dtype, device=device).contiguous()
-
-
 def _convert(function: object, chunk: Chunk, coeffs: Tensor, rows: int, cells: int) -> None:
     recorder, pieces, table = chunk.recorder, chunk.sweep.pieces, chunk.table
-    entries = _entries(pieces, function is _to_table, recorder.dtype, recorder.device)
+    forward = function is _to_table
+    entries = recorder.constant(
+        ("entries", pieces, forward), lambda: sparse_entries(pieces, forward)
+    )
     channels, n_rows, _, n_bins = coeffs.shape
     recorder.launch(
         function,
