@@ -37,6 +37,7 @@ SCANS = {
     "even": (GEOMETRIES["even"], 1),
     "batch": (GEOMETRIES["even"], 4),
     "measured": (GEOMETRIES["measured"], 1),
+    "measured batch": (GEOMETRIES["measured"], 16),
     "256": (UPRIGHT, 1),
     "256 rolled": (ROLLED, 1),
     "1024": (_enlarged(UPRIGHT, 4), 1),

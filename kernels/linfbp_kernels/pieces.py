@@ -64,15 +64,15 @@ class Pieces:
 LINEAR_INTERPOLATION = Pieces(np.array([0.5, -1.0, 0.5, 1.0]).reshape(2, 1, 1, 2), ensemble=True)
 
 
-def sparse_entries(pieces: Pieces, by_field: bool) -> Array:
-    """List the entries of the matrix that each field or channel uses, either way round.
+def sparse_entries(pieces: Pieces, by_field: bool, mirrors: bool = True) -> Array:
+    """List the entries of the matrix that each field or channel uses, with `mirrors` either way.
 
     They are (side, channel or field, factor, mirrored factor), padded with zero factors.
     """
     ways = pieces.both_ways.reshape(2, 2, pieces.channels, -1)
     ways = ways.transpose(3, 1, 2, 0) if by_field else ways.transpose(2, 1, 3, 0)
     flat = ways.reshape(len(ways), -1, 2)
-    unused = ~flat.any(-1)
+    unused = ~flat[..., : 1 + mirrors].any(-1)
     order = np.argsort(unused, axis=1, kind="stable")[:, : (~unused).sum(1).max()]
     return np.dstack(
         [*np.divmod(order, ways.shape[2]), np.take_along_axis(flat, order[..., None], 1)]

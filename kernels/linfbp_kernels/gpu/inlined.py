@@ -11,29 +11,36 @@ from .releases import constexpr_function, is_cuda
 _COMPILED = constexpr(not INTERPRETED)
 _ARCTAN_32, _ARCTAN_64 = constexpr(arctan_series(32)), constexpr(arctan_series(64))
 _SINE_32, _SINE_64 = constexpr(sine_series(32)), constexpr(sine_series(64))
-_TILE_COLUMNS = constexpr(8)
+WIDE = constexpr(True)
 # A quarter of a warp then covers 2 x 4 pixels, whose loads fall in different banks in any view.
 _PATCH_COLUMNS = constexpr(4)
 
 
+@constexpr_function
+def _tile_columns(block: int) -> int:
+    """Keep a tile nearly square, as a view is then read least for each pixel."""
+    return 8 if block < 256 else 16
+
+
 def count_tiles(shape: tuple[int, int], block: int) -> int:
-    columns = _TILE_COLUMNS.value
+    columns = _tile_columns(block)
     return int(triton.cdiv(shape[0], block // columns) * triton.cdiv(shape[1], columns))
 
 
 @triton.jit
 def tiles_in(height: int, width: int, BLOCK: constexpr) -> tensor:
-    return tl.cdiv(width, _TILE_COLUMNS) * tl.cdiv(height, BLOCK // _TILE_COLUMNS)
+    return tl.cdiv(width, _tile_columns(BLOCK)) * tl.cdiv(height, BLOCK // _tile_columns(BLOCK))
 
 
 @triton.jit
 def tile_pixels(tile: tensor, width: int, BLOCK: constexpr) -> tl.tuple:
     """Return the rows and the columns of a tile's pixels, as (BLOCK, 1)."""
-    across, pixel = tl.cdiv(width, _TILE_COLUMNS), tl.arange(0, BLOCK)[:, None]
-    rows: constexpr = BLOCK // _TILE_COLUMNS
+    columns: constexpr = _tile_columns(BLOCK)
+    rows: constexpr = BLOCK // columns
+    across, pixel = tl.cdiv(width, columns), tl.arange(0, BLOCK)[:, None]
     patch = pixel // _PATCH_COLUMNS
     column = patch // rows * _PATCH_COLUMNS + pixel % _PATCH_COLUMNS
-    return tile // across * rows + patch % rows, tile % across * _TILE_COLUMNS + column
+    return tile // across * rows + patch % rows, tile % across * columns + column
 
 
 @triton.jit
@@ -60,15 +67,50 @@ def centred(index: tensor, count: int, like: tensor) -> tensor:
 
 
 @triton.jit
-def load_four(first: tensor) -> tl.tuple:
-    """Load four neighbouring numbers from a 16-byte boundary, as two pairs if they are floats."""
-    if first.dtype.element_ty == tl.float32:
-        pairs = first.to(tl.pointer_type(tl.uint64))
-        low, high = tl.load(pairs), tl.load(pairs + 1)
-        values = _as_float(low), _as_float(low >> 32), _as_float(high), _as_float(high >> 32)
+def load_two(first: tensor) -> tl.tuple:
+    """Load two neighbouring numbers from an 8-byte boundary, at once if they are floats."""
+    if _COMPILED and first.dtype.element_ty == tl.float32:
+        pair = tl.load(first.to(tl.pointer_type(tl.uint64)))
+        values = _as_float(pair), _as_float(pair >> 32)
     else:
-        values = tl.load(first), tl.load(first + 1), tl.load(first + 2), tl.load(first + 3)
+        values = tl.load(first), tl.load(first + 1)
     return values
+
+
+@triton.jit
+def load_four(first: tensor) -> tl.tuple:
+    """Load four neighbouring numbers from a 16-byte boundary."""
+    if _COMPILED and first.dtype.element_ty == tl.float32 and is_cuda() and WIDE:
+        a, b, c, d = tl.inline_asm_elementwise(
+            "ld.global.nc.v4.f32 {$0, $1, $2, $3}, [$4];",
+            "=f,=f,=f,=f,l",
+            [first],
+            (tl.float32, tl.float32, tl.float32, tl.float32),
+            True,
+            1,
+        )
+    else:
+        a, b = load_two(first)
+        c, d = load_two(first + 2)
+    return a, b, c, d
+
+
+@triton.jit
+def store_four(first: tensor, values: tl.tuple, mask: tensor) -> None:
+    """Store four neighbouring numbers at a 16-byte boundary."""
+    if _COMPILED and first.dtype.element_ty == tl.float32 and is_cuda():
+        tl.inline_asm_elementwise(
+            "{ .reg .pred p; setp.ne.b32 p, $6, 0; @p st.global.v4.f32 [$1], {$2, $3, $4, $5};"
+            " mov.b32 $0, 0; }",
+            "=r,l,f,f,f,f,r",
+            [first.to(tl.int64), values[0], values[1], values[2], values[3], mask.to(tl.int32)],
+            tl.int32,
+            False,
+            1,
+        )
+    else:
+        for k in tl.static_range(4):
+            tl.store(first + k, values[k], mask)
 
 
 @triton.jit
@@ -96,20 +138,34 @@ def clamp(x: tensor, low: tensor, high: tensor) -> tensor:
 
 
 @triton.jit
-def split(x: tensor, ANY_TIE: constexpr) -> tl.tuple:
-    """Return the floor of x >= 1/2 and its fraction.
+def _floor(x: tensor, more: constexpr, ANY_TIE: constexpr) -> tl.tuple:
+    """Return the floor of x >= 1/2 as an integer, and as a float plus a little more.
 
-    With ANY_TIE, n may come out as n - 1 and 1.
+    With ANY_TIE, that of a whole number n may come out as n - 1.
     """
     if ANY_TIE and x.dtype == tl.float32:
         # From 2^23 a float has no fraction, and its low bits count: no slow conversions needed.
         shifted = x + 8388607.5
         whole = shifted.to(tl.int32, bitcast=True) & 0x7FFFFF
-        floor = shifted - 8388608.0
+        floor = shifted - (8388608.0 - more)
     else:
         floor = tl.floor(x)
-        whole = floor.to(tl.int32)
+        whole, floor = floor.to(tl.int32), floor + more if more > 0 else floor
+    return whole, floor
+
+
+@triton.jit
+def split(x: tensor, ANY_TIE: constexpr) -> tl.tuple:
+    """Return the `_floor` of x and its fraction."""
+    whole, floor = _floor(x, 0.0, ANY_TIE)
     return whole, x - floor
+
+
+@triton.jit
+def split_centred(x: tensor, ANY_TIE: constexpr) -> tl.tuple:
+    """Return the `_floor` of x and its fraction less 1/2."""
+    whole, middle = _floor(x, 0.5, ANY_TIE)
+    return whole, x - middle
 
 
 @constexpr_function

@@ -17,8 +17,9 @@ INTERPRETED = bool(triton.knobs.runtime.interpret)
 # (BLOCK, warps). The first serves launches too small to be worth timing.
 # Pixel blocks: one 512 x 512 slice gives 1024 programs or more, several for each multiprocessor.
 PIXEL_BLOCKS = ((256, 2), (256, 4), (128, 2))
+STACK_BLOCKS = ((256, 8), (256, 4), (128, 4))  # a pixel for each thread, which has many lanes
 # Ray blocks give each thread one ray, or one strip with its many sums.
-RAY_BLOCKS = ((64, 2), (128, 4))
+RAY_BLOCKS = ((128, 4), (256, 8))
 GRADIENT_BLOCKS = ((128, 4),)  # a pixel for each thread, which keeps eight sums
 TABLE_BLOCKS = ((128, 4),)
 VIEW_BLOCKS = ((32, 1),)  # a view for each thread, in small programs as float64 is slow
@@ -26,6 +27,7 @@ PLANE_BLOCKS = ((128, 4),)
 COLUMN_BLOCKS = ((128, 4),)  # of a cone beam's points, with a column for each thread
 # Of a cone beam's table, in one warp. The first is for rows that share their columns.
 ROW_BLOCKS = ((128, 1), (32, 1))
+MAXNREG = 255
 STREAM = 3  # its place in `Relaunch.before`
 _INTERPRETER_BLOCK = 1024  # its cost is per operation, not per element
 _TUNED_UPDATES = 1 << 24
@@ -119,7 +121,9 @@ class Launch(NamedTuple):
         options = self.constants | {"enable_fp_fusion": True}
         for_nvidia = not INTERPRETED and is_cuda()
         if for_nvidia:
-            options["maxnreg"] = 255  # under any lower limit, or none, ptxas spills in some variant
+            options["maxnreg"] = (
+                MAXNREG  # under any lower limit, or none, ptxas spills in some variant
+            )
         if self.tuned:
             function = autotuned(function, self.blocks, tuple(self.constants))
         else:
@@ -137,6 +141,11 @@ class Launch(NamedTuple):
         before = [*grid(chosen), None, compiled.function, compiled.packed_metadata, *[None] * 3]
         constants = [chosen[name] for name in self.function.arg_names[len(arguments) :]]
         return Relaunch(compiled.run, before, constants)
+
+
+def first_block(blocks: Blocks) -> int:
+    """Return the BLOCK of a launch that is not tuned."""
+    return _INTERPRETER_BLOCK if INTERPRETED else blocks[0][0]
 
 
 def plan_launch(

@@ -6,12 +6,13 @@ from triton.language import constexpr, int64, tensor
 
 from ...pieces import Pieces
 from ...scan import Scan
-from ..inlined import centred, clamp, count_tiles, pixel_tile, split
-from ..launch import PIXEL_BLOCKS, kernel
+from ..inlined import centred, clamp, count_tiles, load_two, pixel_tile, split_centred
+from ..launch import PIXEL_BLOCKS, STACK_BLOCKS, kernel
 from ..recording import Recorder, recorded
 from .lanes import lanes_for
 from .planes import collect_images, empty_images
-from .positions import load_view, locate, store_tile
+from .positions import load_view, locate
+from .stacks import add_stack, advanced, load_stack, stack_starts, store_stack, zero_stack
 from .tables import to_table
 from .views import table_views
 
@@ -22,6 +23,7 @@ def _backproject(
     views: tensor,
     images: tensor,
     view_stride: int64,
+    groups: int,
     n_lines: int,
     n_pieces: int,
     height: int,
@@ -30,41 +32,51 @@ def _backproject(
     TERMS: constexpr,
     CONTINUOUS: constexpr,
     LANES: constexpr,
+    STACK: constexpr,
+    UNROLL: constexpr,
     BLOCK: constexpr,
 ) -> None:
     """Add w f(t) of each view to each pixel, where f is the table's piece at t."""
-    group, row, column = pixel_tile(height, width, BLOCK)
+    stack, row, column = pixel_tile(height, width, BLOCK)
     i, j = centred(row, height, views), centred(column, width, views)
-    lane = tl.arange(0, LANES)[None, :]
-    last = tl.cast(n_pieces, i.dtype) - 0.5
-    line = table + group * n_lines * n_pieces * (TERMS * LANES)
-    views += 8 * group * view_stride
-    total = tl.zeros((BLOCK, LANES), i.dtype)
-    for _ in range(n_lines):
+    last, line_stride = tl.cast(n_pieces, i.dtype) - 0.5, n_pieces * (TERMS * LANES)
+    starts = stack_starts(table, stack, groups, tl.cast(n_lines, tl.int64) * line_stride, STACK)
+    views += 8 * stack * view_stride
+    totals = zero_stack(i, LANES * STACK)
+    for _ in tl.range(n_lines, loop_unroll_factor=UNROLL):
         place = locate(load_view(views), i, j, KIND)
-        piece, a = split(clamp(place.position, 0.5, last), CONTINUOUS)
-        record = line + (piece * (TERMS * LANES) + lane)
-        value = tl.load(record + (TERMS - 1) * LANES)
-        for term in tl.static_range(2, TERMS + 1):
-            value = value * (a - 0.5) + tl.load(record + (TERMS - term) * LANES)
-        total += place.weight * value
+        piece, x = split_centred(clamp(place.position, 0.5, last), CONTINUOUS)
+        offset, factor = piece * (TERMS * LANES), place.weight
+        if LANES == 1 and TERMS == 2:
+            level, slope = load_two(starts[0] + offset)
+            totals = (totals[0] + factor * (level + slope * x),)
+        else:
+            for term in tl.static_range(TERMS):
+                values = load_stack(starts, offset, term, LANES, STACK)
+                totals = add_stack(totals, values, factor, LANES * STACK)
+                factor *= x
         views += 8
-        line += n_pieces * (TERMS * LANES)
-    store_tile(images, group, total, row, column, height, width)
+        starts = advanced(starts, line_stride, STACK)
+    store_stack(images, stack, groups, totals, row, column, height, width, LANES, STACK)
+
+
+UNROLL = 0
 
 
 @recorded
 def backproject(recorder: Recorder, coeffs: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
     lanes = lanes_for(recorder, len(coeffs), scan, pieces)
     table, images = to_table(coeffs, lanes, pieces), empty_images(lanes)
+    stack = lanes.stack(images[0].numel())
     recorder.launch(
         _backproject,
-        PIXEL_BLOCKS,
-        lambda block: lanes.groups * count_tiles(scan.image_shape, block),
+        PIXEL_BLOCKS if stack == 1 else STACK_BLOCKS,
+        lambda block: lanes.stacks(stack) * count_tiles(scan.image_shape, block),
         table,
         table_views(lanes, pieces),
         images,
         lanes.view_stride,
+        lanes.groups,
         *table.shape[1:3],
         *scan.image_shape,
         updates=scan.updates,
@@ -72,5 +84,7 @@ def backproject(recorder: Recorder, coeffs: Tensor, scan: Scan, pieces: Pieces) 
         TERMS=pieces.terms,
         CONTINUOUS=pieces.continuous,
         LANES=lanes.width,
+        STACK=stack,
+        UNROLL=UNROLL or 4 // stack,
     )
     return collect_images(images, lanes)

@@ -1,6 +1,7 @@
 """Put planes that share positions side by side, so that one load serves them all.
 
-A lane is a slice, or a symmetric copy of one. A group of lanes is [slice][copy].
+A lane is a slice, or a symmetric copy of one. A group of lanes is [slice][copy]. A thread may
+take a stack of groups, so that the position that it works out serves several loads.
 """
 
 import math
@@ -17,6 +18,10 @@ from ...views import Array, Floats
 from ..recording import Recorder
 
 _MOST_LANES = 4  # floats in one load
+_STACKS = 1, 2, 4
+_MOST_SUMS = 64  # in a thread's registers
+_LEAST_THREADS = 1 << 17  # with fewer, a large GPU has too little to do while loads are under way
+_POSITION_COST = 1.5  # in groups
 
 
 class Lanes(NamedTuple):
@@ -35,6 +40,21 @@ class Lanes(NamedTuple):
     @property
     def groups(self) -> int:
         return math.ceil(self.batch * self.copies / self.width)
+
+    def stack(self, threads: int, sums: int = 1) -> int:
+        """Choose the groups in a stack, given a group's threads and each lane's sums in one."""
+        if self.width == 1:  # its groups have geometries of their own, or are only two
+            return 1
+        sums *= self.width * self.recorder.dtype.itemsize // 4
+        fitting = [
+            size
+            for size in _STACKS
+            if size * sums <= _MOST_SUMS and threads * self.stacks(size) >= _LEAST_THREADS
+        ]
+        return min(fitting, key=lambda size: self.stacks(size) * (size + _POSITION_COST), default=1)
+
+    def stacks(self, size: int) -> int:
+        return math.ceil(self.groups / size)
 
     @property
     def n_lines(self) -> int:

@@ -16,25 +16,22 @@ PARALLEL, ARC = constexpr(views.PARALLEL), constexpr(views.ARC)
 @triton.jit
 def store_tile(
     planes: tensor,
-    group: tensor,
+    plane: tensor,
     values: tensor,
     row: tensor,
     column: tensor,
     height: int,
     width: int,
 ) -> None:
-    """Store a tile's values to [group][lane][row][column]."""
-    lane = group * values.shape[1] + tl.arange(0, values.shape[1])[None, :]
-    tl.store(
-        planes + (lane * height + row) * width + column, values, (row < height) & (column < width)
-    )
+    """Store a tile's values to one of the planes."""
+    there = planes + (plane * height + row) * width + column
+    tl.store(there, values, (row < height) & (column < width))
 
 
 @triton.jit
-def slices_and_copies(group: tensor, copies: int, LANES: constexpr) -> tl.tuple:
-    """Return the slice and the symmetric copy in each lane of a group. `copies` divides LANES."""
-    lane = tl.arange(0, LANES)[None, :]
-    return group * (LANES // copies) + lane // copies, lane % copies
+def slice_and_copy(group: tensor, lane: constexpr, copies: int, LANES: constexpr) -> tl.tuple:
+    """Return the slice and the symmetric copy in a lane of a group. `copies` is 1, 2 or 4."""
+    return (group * LANES + lane) >> (copies >> 1), lane & (copies - 1)
 
 
 @triton.jit

@@ -9,13 +9,12 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, int64, tensor
 
-from ...bounds import ray_reach
 from ...rays import joseph_rays
 from ...views import Floats, Views
-from ..inlined import clamp, horner, ray_block
+from ..inlined import clamp, horner, ray_block, reciprocal_of
 from ..launch import GRADIENT_BLOCKS, TABLE_BLOCKS, kernel
 from .lanes import Lanes
-from .positions import ARC, load_view
+from .positions import ARC, PARALLEL, load_view, locate
 from .views import gradient_for_moved
 from .walking import load_rays
 
@@ -33,32 +32,54 @@ class Line(NamedTuple):
     gamma: tensor
 
 
-class Extremes(NamedTuple):
-    """These bound a view over the image and its neighbouring pixels, as `bounds._Box` does."""
-
-    ratio: tensor  # the largest magnitude of across / along
-    nearest: tensor  # along
-    bins_a_ratio: tensor
-    rounding: tensor  # of a float32 position
-
-
 @triton.jit
-def extremes(view: tl.tuple, height: int, width: int, n_bins: int, KIND: constexpr) -> tl.tuple:
+def rounding(view: tl.tuple, height: int, width: int, n_bins: int, KIND: constexpr) -> tensor:
+    """Bound the error of a float32 position, as `bounds.rounding` does."""
     real: constexpr = view.origin.dtype
     i, j = tl.cast(height + 1, real) * 0.5, tl.cast(width + 1, real) * 0.5
     wide = tl.abs(view.across_0) + tl.abs(view.across_i) * i + tl.abs(view.across_j) * j
     deep = tl.abs(view.along_i) * i + tl.abs(view.along_j) * j
     # Where the source is very near the image, rounding must not put it inside.
-    nearest, ratio = tl.maximum(view.along_0 - deep, 1e-7 * deep), tl.zeros_like(wide)
-    for corner in tl.static_range(4):
-        row, column = i if corner < 2 else -i, j if corner % 2 else -j
-        across = view.across_i * row + view.across_j * column + view.across_0
-        along = view.along_i * row + view.along_j * column + view.along_0
-        ratio = tl.maximum(ratio, tl.abs(across) / tl.maximum(along, nearest))
-    bins_a_ratio = tl.abs(view.scale) if KIND == ARC else tl.full(wide.shape, 1, real)
-    magnified = bins_a_ratio * (wide / nearest) * ((view.along_0 + deep) / nearest)
-    rounding = 1e-6 * (tl.cast(n_bins, real) + tl.abs(view.origin) + magnified)
-    return Extremes(ratio, nearest, bins_a_ratio, rounding)
+    nearest = tl.maximum(view.along_0 - deep, 1e-7 * deep)
+    magnified = (wide / nearest) * ((view.along_0 + deep) / nearest)
+    if KIND == ARC:
+        magnified *= tl.abs(view.scale)
+    return 1e-6 * (tl.cast(n_bins, real) + tl.abs(view.origin) + magnified)
+
+
+class Tile(NamedTuple):
+    """Some pixels and their neighbours lie within this many rows plus columns of (i, j)."""
+
+    i: tensor
+    j: tensor
+    radius: tensor
+
+
+@triton.jit
+def tile_round(i: tensor, j: tensor) -> tl.tuple:
+    top, bottom, left, right = tl.min(i), tl.max(i), tl.min(j), tl.max(j)
+    return Tile((top + bottom) * 0.5, (left + right) * 0.5, (bottom - top + right - left) * 0.5 + 1)
+
+
+@triton.jit
+def reach_in(tile: tl.tuple, view: tl.tuple, bins: tensor, KIND: constexpr) -> tensor:
+    """Bound how many bins from a pixel's position its weighted rays can lie, throughout a tile.
+
+    That is the position's steepest slope along a row or a column. A fan's is that in the middle,
+    with room for the depth and for the ray's direction to change across the tile.
+    """
+    if KIND == PARALLEL:
+        slope = tl.maximum(tl.abs(view.across_i), tl.abs(view.across_j))
+    else:
+        middle = locate(view, tile.i, tile.j, KIND)
+        ratio = middle.across * reciprocal_of(middle.along, SIGNED=False)
+        by_i, by_j = view.across_i - ratio * view.along_i, view.across_j - ratio * view.along_j
+        change = 2 * tile.radius * tl.maximum(tl.abs(view.along_i), tl.abs(view.along_j))
+        nearest = tl.maximum(middle.along - change, 1e-18)
+        slope = tl.maximum(tl.abs(by_i), tl.abs(by_j)) * reciprocal_of(nearest, SIGNED=False)
+        if KIND == ARC:
+            slope *= tl.abs(view.scale)
+    return slope + 1e-6 * (bins + tl.abs(view.origin))
 
 
 @triton.jit
@@ -99,15 +120,7 @@ def _share(x: tensor, larger: tensor) -> tensor:
 
 @kernel
 def _find_rays(
-    views: tensor,
-    pixel_size: tensor,
-    rays: tensor,
-    reaches: tensor,
-    n_bins: int,
-    height: int,
-    width: int,
-    KIND: constexpr,
-    BLOCK: constexpr,
+    views: tensor, pixel_size: tensor, rays: tensor, n_bins: int, KIND: constexpr, BLOCK: constexpr
 ) -> None:
     line, _, n = ray_block(1, n_bins, BLOCK)
     view = load_view(views + 8 * line)
@@ -115,13 +128,6 @@ def _find_rays(
     numbers = alpha, beta, gamma, tl.load(pixel_size) * tl.sqrt(alpha * alpha + beta * beta)
     for k in tl.static_range(4):
         tl.store(rays + (line * n_bins + n) * 4 + k, numbers[k], n < n_bins)
-    most = extremes(view, height, width, n_bins, KIND)
-    steepest = tl.maximum(
-        tl.abs(view.across_i) + most.ratio * tl.abs(view.along_i),
-        tl.abs(view.across_j) + most.ratio * tl.abs(view.along_j),
-    )
-    reach = most.bins_a_ratio * steepest / most.nearest + 2 * most.rounding
-    tl.store(reaches + line + n, reach, n == 0)
 
 
 @kernel
@@ -190,15 +196,11 @@ def _rays_gradient(
         tl.store(gradients + 8 * line + k, tl.sum(totals[k]))
 
 
-class ViewRays(NamedTuple):
-    """These are the rays of the leading views."""
+def find_rays(lanes: Lanes, views: Tensor) -> Tensor:
+    """Return α, β, γ and the step for `rescaled_views`, as (geometries, lines, bins, 4).
 
-    rays: Tensor  # α, β, γ and the step, as (geometries, lines, bins, 4)
-    reaches: Tensor  # as `bounds.ray_reach` gives them
-
-
-def find_rays(lanes: Lanes, views: Tensor) -> ViewRays:
-    """Return the rays of `rescaled_views`. Those of a geometry are found once, on the host."""
+    Those of a geometry are found once, on the host.
+    """
     scan, recorder = lanes.scan, lanes.recorder
 
     def on_host(leaders: Floats) -> Floats:
@@ -206,17 +208,16 @@ def find_rays(lanes: Lanes, views: Tensor) -> ViewRays:
         return np.stack([*rays, steps], -1)
 
     if scan.moved is None:
-        reaches = lanes.from_views("reach", lambda leaders: ray_reach(scan, leaders))
-        return ViewRays(lanes.from_views("rays", on_host), reaches)
+        return lanes.from_views("rays", on_host)
     lines = views.shape[:2]
-    found = ViewRays(recorder.empty(*lines, scan.n_bins, 4), recorder.empty(*lines))
+    found = recorder.empty(*lines, scan.n_bins, 4)
     recorder.launch(
         _find_rays,
         TABLE_BLOCKS,
         lambda block: math.prod(lines) * triton.cdiv(scan.n_bins, block),
         views,
         recorder.constant("pixel size", lambda: [scan.pixel_size]),
-        *(*found, scan.n_bins, *scan.image_shape),
+        *(found, scan.n_bins),
         KIND=scan.kind,
     )
     return found

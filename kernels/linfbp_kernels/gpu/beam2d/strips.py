@@ -6,7 +6,7 @@ import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
-from .rays import Line, extremes, ray_at
+from .rays import Line, ray_at, rounding
 
 
 class Strip(NamedTuple):
@@ -49,7 +49,7 @@ def strip_between(
     KIND: constexpr,
 ) -> tl.tuple:
     """Return the strip between two positions, with room for all rounding, here and in `locate`."""
-    margin = 2 * extremes(view, height, width, n_pieces, KIND).rounding
+    margin = 2 * rounding(view, height, width, n_pieces, KIND)
     low, high = ray_at(view, edge - margin, KIND), ray_at(view, next_edge + margin, KIND)
     by_columns = tl.abs(low.alpha + high.alpha) > tl.abs(low.beta + high.beta)
     low, high = _turned(low, by_columns), _turned(high, by_columns)

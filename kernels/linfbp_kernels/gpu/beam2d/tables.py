@@ -1,7 +1,8 @@
 """Turn coefficients into a table of pieces, [group][line][cell][piece][term][lane], and back.
 
 The table has the view's weight in it and zeros beyond the detector, so that the main kernels need
-no masks, and cost the same for any number of channels.
+no masks, and cost the same for any number of channels. On the way back, the cells come after the
+terms, as neighbouring threads then write and read neighbouring records.
 """
 
 import numpy as np
@@ -14,26 +15,38 @@ from ...pieces import CELLS_BEFORE, EXTRA_CELLS, Pieces, sparse_entries
 from ..inlined import load_four, ray_block
 from ..launch import TABLE_BLOCKS, kernel
 from .lanes import Lanes
-from .positions import slices_and_copies
+from .positions import slice_and_copy
+from .stacks import load_stack, store_record, zero_stack
 
 _BEFORE, _EXTRA = constexpr(CELLS_BEFORE), constexpr(EXTRA_CELLS)
 
 
 @triton.jit
 def _sources(
-    sources: tensor, group: tensor, line: tensor, batch: int, copies: int, LANES: constexpr
+    coeffs: tensor,
+    sources: tensor,
+    view_weights: tensor,
+    group: tensor,
+    line: tensor,
+    batch: int,
+    channels: int,
+    n_views: int,
+    n_bins: int,
+    copies: int,
+    LANES: constexpr,
 ) -> tl.tuple:
-    """Return each lane's slice and view, whether it is mirrored, and whether it exists."""
-    plane, copy = slices_and_copies(group, copies, LANES)
-    view, backwards = tl.load(sources + (1 + line) * copies + copy), tl.load(sources + copy) != 0
-    return plane, view, backwards, (view >= 0) & (plane < batch)
-
-
-@triton.jit
-def _entry(entries: tensor, backwards: tensor) -> tl.tuple:
-    """Load an entry of `sparse_entries`: its side, its channel or field, and each lane's factor."""
-    side, index, plain, mirrored = load_four(entries)
-    return side.to(tl.int32), index.to(tl.int32), tl.where(backwards, mirrored, plain)
+    """Return each lane's first bin and its step of ±1, its view's weight, and whether it exists."""
+    firsts, steps, weights, present = (), (), (), ()
+    for lane in tl.static_range(LANES):
+        plane, copy = slice_and_copy(group, lane, copies, LANES)
+        view, backwards = tl.load(sources + (1 + line) * copies + copy), tl.load(sources + copy)
+        exists = (view >= 0) & (plane < batch)
+        first = tl.where(exists, plane * channels * n_views + view, 0) * n_bins
+        firsts += (coeffs + first + backwards * (n_bins - 1),)
+        steps += (1 - 2 * backwards.to(tl.int32),)
+        weights += (tl.load(view_weights + view, exists, 0.0),)
+        present += (exists,)
+    return firsts, steps, weights, present
 
 
 @kernel
@@ -54,24 +67,29 @@ def _to_table(
     LANES: constexpr,
     BLOCK: constexpr,
 ) -> None:
-    n_cells = n_bins + _EXTRA
+    n_cells, channel_stride = n_bins + _EXTRA, tl.cast(n_views, tl.int64) * n_bins
     group, line, cell = ray_block(n_lines, n_cells, BLOCK)
-    plane, view, backwards, exists = _sources(sources, group, line, batch, copies, LANES)
-    weight = tl.load(view_weights + view, exists, 0.0)
-    first = source + (plane * channels * n_views + view) * n_bins
+    firsts, steps, weights, exists = _sources(
+        source, sources, view_weights, group, line, batch, channels, n_views, n_bins, copies, LANES
+    )
     target = table + ((group * n_lines + line) * n_cells + cell) * fields * LANES
     for field in range(fields):
-        total = tl.zeros((BLOCK, LANES), weight.dtype)
+        totals = zero_stack(cell.to(table.dtype.element_ty), LANES)
         for entry in range(field * n_entries, (field + 1) * n_entries):
-            side, channel, factor = _entry(entries + 4 * entry, backwards)
-            n = cell - _BEFORE + side
-            # A zero factor reads nothing, so that NaN stays in its own bin.
-            wanted = (n >= 0) & (n < n_bins) & exists & (factor != 0)
-            there = channel.to(tl.int64) * n_views * n_bins + tl.where(backwards, n_bins - 1 - n, n)
-            total += factor * tl.load(first + there, wanted, 0.0)
-        tl.store(
-            target + field * LANES + tl.arange(0, LANES)[None, :], total * weight, cell < n_cells
-        )
+            side, channel, plain, mirrored = load_four(entries + 4 * entry)
+            n, offset = cell - _BEFORE + side.to(tl.int32), channel.to(tl.int32) * channel_stride
+            updated: tl.tuple = ()
+            for k in tl.static_range(LANES):
+                factor = tl.where(steps[k] < 0, mirrored, plain)
+                # A zero factor reads nothing, so that NaN stays in its own bin.
+                wanted = (n >= 0) & (n < n_bins) & (factor != 0)
+                value = tl.load(firsts[k] + offset + n * steps[k], wanted, 0.0)
+                updated += (totals[k] + factor * value,)
+            totals = updated
+        weighted: tl.tuple = ()
+        for k in tl.static_range(LANES):
+            weighted += (tl.where(exists[k], totals[k] * weights[k], 0.0),)
+        store_record(target + field * LANES, weighted, 0, cell < n_cells, LANES)
 
 
 @kernel
@@ -92,24 +110,27 @@ def _from_table(
     LANES: constexpr,
     BLOCK: constexpr,
 ) -> None:
-    group, line, n = ray_block(n_lines, n_bins + _EXTRA, BLOCK)
-    plane, view, backwards, exists = _sources(sources, group, line, batch, copies, LANES)
-    weight = tl.load(view_weights + view, exists, 0.0)
-    cell = (group * n_lines + line) * (n_bins + _EXTRA) + n + _BEFORE
-    first = table + cell * fields * LANES + tl.arange(0, LANES)[None, :]
-    target = (
-        coeffs
-        + (plane * channels * n_views + view) * n_bins
-        + tl.where(backwards, n_bins - 1 - n, n)
+    n_cells, channel_stride = n_bins + _EXTRA, tl.cast(n_views, tl.int64) * n_bins
+    group, line, n = ray_block(n_lines, n_cells, BLOCK)
+    firsts, steps, weights, exists = _sources(
+        coeffs, sources, view_weights, group, line, batch, channels, n_views, n_bins, copies, LANES
     )
+    cell = tl.minimum(n, n_bins - 1) + _BEFORE
+    first = table + ((group * n_lines + line) * fields * n_cells + cell) * LANES
     for channel in range(channels):
-        total = tl.zeros((BLOCK, LANES), weight.dtype)
+        totals = zero_stack(n.to(table.dtype.element_ty), LANES)
         for entry in range(channel * n_entries, (channel + 1) * n_entries):
-            side, field, factor = _entry(entries + 4 * entry, backwards)
-            values = tl.load(first + (field - side * fields) * LANES, n < n_bins, 0.0)
-            total += tl.where(factor == 0, 0.0, values * factor)
-        tl.store(target, total * weight, (n < n_bins) & exists)
-        target += tl.cast(n_views, tl.int64) * n_bins
+            side, field, plain, mirrored = load_four(entries + 4 * entry)
+            offset = (field.to(tl.int32) * n_cells - side.to(tl.int32)) * LANES
+            values = load_stack((first,), offset, 0, LANES, 1)
+            updated: tl.tuple = ()
+            for k in tl.static_range(LANES):
+                factor = tl.where(steps[k] < 0, mirrored, plain)
+                updated += (totals[k] + tl.where(factor == 0, 0.0, values[k]) * factor,)
+            totals = updated
+        for k in tl.static_range(LANES):
+            there = firsts[k] + channel * channel_stride + n * steps[k]
+            tl.store(there, totals[k] * weights[k], (n < n_bins) & exists[k])
 
 
 def empty_table(lanes: Lanes, pieces: Pieces) -> Tensor:
@@ -126,9 +147,8 @@ def _convert(
     function: object, source: Tensor, target: Tensor, lanes: Lanes, pieces: Pieces
 ) -> Tensor:
     scan, symmetry, forward = lanes.scan, lanes.symmetry, function is _to_table
-    entries = lanes.recorder.constant(
-        ("entries", pieces, forward), lambda: sparse_entries(pieces, forward)
-    )
+    kind = pieces, forward, bool(symmetry.backwards.any())
+    entries = lanes.recorder.constant(("entries", kind), lambda: sparse_entries(*kind))
     lanes.recorder.launch(
         function,
         TABLE_BLOCKS,

@@ -1,10 +1,15 @@
 """Follow one ray across the image in each thread, in inlined functions that the kernels share."""
 
+from typing import NamedTuple
+
 import triton
 import triton.language as tl
 from triton.language import constexpr, tensor
 
 from ..inlined import load_four
+
+MARGIN = constexpr(2)  # zeros on each side of a line, which take the positions that miss it
+_RUN = constexpr(32)
 
 
 @triton.jit
@@ -13,14 +18,38 @@ def load_rays(rays: tensor, view: tensor, ray: tensor, n_rays: int) -> tl.tuple:
     return load_four(rays + (view * n_rays + tl.minimum(ray, n_rays - 1)) * 4)
 
 
+class Lines(NamedTuple):
+    """Each ray walks these rows or columns of `spread_lines`. Places count records of lanes."""
+
+    count: tensor
+    length: tensor
+    pitch: tensor
+    first: tensor  # the place of the first line's margin
+    last: tensor  # that of the last line's other margin
+
+
 @triton.jit
-def image_lines(
-    images: tensor, group: tensor, by_columns: tensor, height: int, width: int, LANES: constexpr
-) -> tl.tuple:
-    """Return each ray's first line in `spread_images`, the number of lines and their length."""
-    first = images + (2 * group + by_columns.to(tl.int32)) * height * width * LANES
-    lane = tl.arange(0, LANES)[None, :]
-    return first + lane, tl.where(by_columns, width, height), tl.where(by_columns, height, width)
+def image_lines(by_columns: tensor, turn_size: int, height: int, width: int) -> tl.tuple:
+    count, length = tl.where(by_columns, width, height), tl.where(by_columns, height, width)
+    pitch, first = length + 2 * MARGIN, tl.where(by_columns, turn_size, 0)
+    return Lines(count, length, pitch, first, first + count * pitch - MARGIN)
+
+
+def count_bundles(n_views: int, n_rays: int, block: int) -> int:
+    run = _RUN.value
+    return int(triton.cdiv(n_views, block // run) * triton.cdiv(n_rays, run))
+
+
+@triton.jit
+def ray_bundle(n_views: int, n_rays: int, BLOCK: constexpr) -> tl.tuple:
+    """Return this program's stack, and its views and rays as (BLOCK, 1).
+
+    It takes the same few rays of neighbouring views, as those meet mostly the same pixels.
+    """
+    runs, bundles = tl.cdiv(n_rays, _RUN), tl.cdiv(n_views, BLOCK // _RUN)
+    bundle, thread = tl.program_id(0) // runs, tl.arange(0, BLOCK)[:, None]
+    view = bundle % bundles * (BLOCK // _RUN) + thread // _RUN
+    return (bundle // bundles).to(tl.int64), view, tl.program_id(0) % runs * _RUN + thread % _RUN
 
 
 @triton.jit

@@ -111,7 +111,7 @@ def _convert(function: object, chunk: Chunk, coeffs: Tensor, rows: int, cells: i
     recorder, pieces, table = chunk.recorder, chunk.sweep.pieces, chunk.table
     forward = function is _to_table
     entries = recorder.constant(
-        ("entries", pieces, forward), lambda: sparse_entries(pieces, forward)
+        ("entries", pieces, forward), lambda: sparse_entries(pieces, forward, mirrors=False)
     )
     channels, n_rows, _, n_bins = coeffs.shape
     recorder.launch(
