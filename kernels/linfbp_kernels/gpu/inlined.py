@@ -67,6 +67,23 @@ def centred(index: tensor, count: int, like: tensor) -> tensor:
 
 
 @triton.jit
+def stepped(first: tensor, count: tensor, step: tensor) -> tensor:
+    """Return first + count · step for a step below 2^29, in one instruction and not three."""
+    if _COMPILED and first.dtype.element_ty == tl.float32 and is_cuda():
+        there = tl.inline_asm_elementwise(
+            "mad.wide.s32 $0, $1, $2, $3;",
+            "=l,r,r,l",
+            [count, 4 * step, first.to(tl.int64)],
+            tl.int64,
+            True,
+            1,
+        ).to(first.dtype)
+    else:
+        there = first + count * step
+    return there
+
+
+@triton.jit
 def load_two(first: tensor) -> tl.tuple:
     """Load two neighbouring numbers from an 8-byte boundary, at once if they are floats."""
     if _COMPILED and first.dtype.element_ty == tl.float32:
@@ -166,6 +183,17 @@ def split_centred(x: tensor, ANY_TIE: constexpr) -> tl.tuple:
     """Return the `_floor` of x and its fraction less 1/2."""
     whole, middle = _floor(x, 0.5, ANY_TIE)
     return whole, x - middle
+
+
+@triton.jit
+def value_and_slope(first: tensor, x: tensor, TERMS: constexpr, LANES: constexpr) -> tl.tuple:
+    """Evaluate the piece whose terms start here, and lie LANES apart."""
+    value = tl.load(first + (TERMS - 1) * LANES)
+    slope = tl.zeros_like(value)
+    for term in tl.static_range(2, TERMS + 1):
+        slope = value if term == 2 else slope * x + value
+        value = value * x + tl.load(first + (TERMS - term) * LANES)
+    return value, slope
 
 
 @constexpr_function

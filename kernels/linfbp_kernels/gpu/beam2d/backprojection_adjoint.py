@@ -11,6 +11,7 @@ from triton.language import constexpr, int64, tensor
 
 from ...pieces import Pieces
 from ...scan import Scan
+from ..bundles import count_bundles, lines_of_any, ray_bundle, where_positive
 from ..inlined import clamp
 from ..launch import RAY_BLOCKS, kernel
 from ..recording import Recorder, recorded
@@ -21,7 +22,7 @@ from .stacks import add_stack, load_stack, stack_starts, store_record, zero_stac
 from .strips import strip_between
 from .tables import empty_table, from_table
 from .views import table_views
-from .walking import MARGIN, count_bundles, image_lines, lines_of_any, ray_bundle, where_positive
+from .walking import MARGIN, image_lines
 
 _MOST_SUMS = 16  # for each lane; four times as many still fit in a thread's registers
 

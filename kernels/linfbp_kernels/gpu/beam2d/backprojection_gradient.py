@@ -10,7 +10,7 @@ from triton.language import constexpr, int64, tensor
 
 from ...pieces import Pieces
 from ...scan import Scan
-from ..inlined import centred, clamp, split, tile_pixels, tiles_in
+from ..inlined import centred, clamp, split, tile_pixels, tiles_in, value_and_slope
 from ..launch import GRADIENT_BLOCKS, kernel
 from ..recording import Recorder, recorded
 from .lanes import lanes_for
@@ -20,16 +20,6 @@ from .tables import to_table
 from .views import gradient_for_moved, table_views
 
 _SHARES = constexpr(8)  # programs for each view: a hundred views then fill the largest GPUs
-
-
-@triton.jit
-def _value_and_slope(first: tensor, x: tensor, TERMS: constexpr, LANES: constexpr) -> tl.tuple:
-    value = tl.load(first + (TERMS - 1) * LANES)
-    slope = tl.zeros_like(value)
-    for term in tl.static_range(2, TERMS + 1):
-        slope = value if term == 2 else slope * x + value
-        value = value * x + tl.load(first + (TERMS - term) * LANES)
-    return value, slope
 
 
 @triton.jit
@@ -86,7 +76,7 @@ def _backproject_gradient(
         place = locate(view, i, j, KIND)
         index, a = split(clamp(place.position, 0.5, last), False)  # slopes jump between pieces
         first = records + (index * (TERMS * LANES) + lane)
-        value, slope = _value_and_slope(first, a - 0.5, TERMS, LANES)
+        value, slope = value_and_slope(first, a - 0.5, TERMS, LANES)
         value, slope = tl.sum(y * value, 1, keep_dims=True), tl.sum(y * slope, 1, keep_dims=True)
         across, along, origin, scale = _derivatives(view, place, value, slope, KIND)
         parts = across * i, across * j, across, along * i, along * j, along, origin, scale

@@ -12,6 +12,7 @@ from triton.language import constexpr, int64, tensor
 
 from ...pieces import LINEAR_INTERPOLATION
 from ...scan import Scan
+from ..bundles import count_bundles, lines_of_any, ray_bundle, where_positive
 from ..inlined import centred, clamp, count_tiles, load_four, pixel_tile, split
 from ..launch import PIXEL_BLOCKS, RAY_BLOCKS, STACK_BLOCKS, kernel
 from ..recording import Recorder, recorded
@@ -21,15 +22,7 @@ from .positions import load_view, locate
 from .rays import find_rays, rays_gradient, reach_in, tile_round
 from .stacks import add_stack, advanced, load_stack, stack_starts, store_stack, zero_stack
 from .views import rescaled_views
-from .walking import (
-    MARGIN,
-    count_bundles,
-    image_lines,
-    lines_of_any,
-    load_rays,
-    ray_bundle,
-    where_positive,
-)
+from .walking import MARGIN, image_lines, load_rays
 
 
 @kernel

@@ -24,7 +24,7 @@ class Chunk(NamedTuple):
     sweep: Sweep
     views: Tensor  # (views, VIEW_SIZE), as `load_view` reads them
     planes: Tensor  # (planes, 4), as `load_plane` reads them
-    table: Tensor  # [plane][row][term][piece]
+    table: Tensor  # [plane][row][piece][term]
     groups: Tensor | None = None  # of the listed views, as in `Sweep`
 
 

@@ -8,7 +8,19 @@ import triton.language as tl
 from torch import Tensor
 from triton.language import constexpr, int64, tensor
 
-from ..inlined import centred, clamp, count_tiles, pixel_tile, ray_block, reciprocal_of, split
+from ..bundles import count_bundles, lines_of_any, ray_bundle, where_positive
+from ..inlined import (
+    centred,
+    clamp,
+    count_tiles,
+    load_two,
+    pixel_tile,
+    reciprocal_of,
+    split,
+    split_centred,
+    stepped,
+    value_and_slope,
+)
 from ..launch import COLUMN_BLOCKS, kernel
 from .chunk import VIEW_SIZE, Chunk, load_curve, load_partners, load_plane, load_view
 from .curves import WEDGE, ray_column, taper, voxel_column
@@ -18,24 +30,69 @@ _TERMS_A_THREAD = 32  # its layers times their terms, which bounds the registers
 
 
 @triton.jit
+def _polynomial(first: tensor, x: tensor, TERMS: constexpr) -> tl.tuple:
+    """Return a piece's value and its slope."""
+    if TERMS == 2:
+        level, slope = load_two(first)
+        value = tl.fma(slope, x, level)
+    else:
+        value, slope = value_and_slope(first, x, TERMS, 1)
+    return value, slope
+
+
+@triton.jit
 def _read(
     plane: tensor, place: tl.tuple, rows: int, length: int, TERMS: constexpr, SLOPES: constexpr
 ) -> tl.tuple:
     """Return a plane's value at a place and, with SLOPES, its slopes along rows and pieces."""
     real: constexpr = place.row.dtype
-    piece, x = split(clamp(place.position, 0.5, tl.cast(length, real) - 0.5), False)
+    piece, x = split_centred(clamp(place.position, 0.5, tl.cast(length, real) - 0.5), False)
     row, share = split(clamp(place.row, 0.5, tl.cast(rows, real) - 1.5), not SLOPES)
-    offset, x = row * (TERMS * length) + piece, x - 0.5
-    value, by_row, by_position = 0.0, 0.0, 0.0
-    for term in tl.static_range(TERMS - 1, -1, -1):
-        low = tl.load(plane + term * length + offset)
-        rise = tl.load(plane + (TERMS + term) * length + offset) - low
-        if term == TERMS - 1:
-            value, by_row = tl.fma(rise, share, low), rise
-        else:
-            by_position = by_position * x + value
-            value, by_row = value * x + tl.fma(rise, share, low), by_row * x + rise
-    return value, by_row, by_position
+    column, pitch = plane + piece * TERMS, length * TERMS
+    low, low_slope = _polynomial(stepped(column, row, pitch), x, TERMS)
+    high, high_slope = _polynomial(stepped(column + pitch, row, pitch), x, TERMS)
+    return tl.fma(high - low, share, low), high - low, low_slope + (high_slope - low_slope) * share
+
+
+@triton.jit
+def _planes_met(
+    view: tl.tuple,
+    n: tensor,
+    first: tensor,
+    b: tensor,
+    count: tensor,
+    rows: int,
+    length: int,
+    LAYERS: constexpr,
+    UPRIGHT: constexpr,
+) -> tl.tuple:
+    """Bound the planes, counted from n, in which a column's rays can meet the table.
+
+    A ray's place is linear in the plane, and lies between those of the first ray and the last.
+    """
+    near, far = matrix_at(view, n, False), matrix_at(view, n + count, False)
+    tops = locate(near, first, b, UPRIGHT), locate(far, first, b, UPRIGHT)
+    last = first + (LAYERS - 1)
+    bottoms = locate(near, last, b, UPRIGHT), locate(far, last, b, UPRIGHT)
+    start, stop, sizes = tl.zeros_like(b), tl.zeros_like(b) + count, (rows, length)
+    for axis in tl.static_range(2):
+        for end in tl.static_range(2):
+            size = tl.cast(sizes[axis], b.dtype)
+            top = _inside(tops[0][axis], tops[1][axis], size, count, end)
+            bottom = _inside(bottoms[0][axis], bottoms[1][axis], size, count, end)
+            start = tl.maximum(start, tl.minimum(top[0], bottom[0]))
+            stop = tl.minimum(stop, tl.maximum(top[1], bottom[1]))
+    # That fails if one of the rays between runs along the planes.
+    product = tops[0].reciprocal * bottoms[0].reciprocal
+    bounded = (product > 0) & (product < 1e30)
+    return tl.where(bounded, start, 0.0), tl.where(bounded, stop, count)
+
+
+@triton.jit
+def _inside(near: tensor, far: tensor, size: tensor, count: tensor, END: constexpr) -> tl.tuple:
+    """Bound the planes in which a place is past the table's start or, with END, before its end."""
+    slope = (far - near) / count
+    return where_positive(size - near if END else near, -slope if END else slope, 0.0, count)
 
 
 @triton.jit
@@ -81,13 +138,13 @@ def _add_planes(
     if VOXELS:
         slab, sheet, column = pixel_tile(n_sheets, n_columns, BLOCK)
         n, wanted = centred(sheet, n_sheets, table), (column < n_columns) & (sheet < n_sheets)
-    else:  # the sheets are views, which have little in common and often no ray to follow
-        slab, listed, column = ray_block(n_sheets, n_columns, BLOCK)
-        views += listed * VIEW_SIZE
+    else:
+        slab, listed, column = ray_bundle(n_sheets, n_columns, BLOCK)
+        views += tl.minimum(listed, n_sheets - 1).to(tl.int64) * VIEW_SIZE
         own = load_view(views)
         n, sheet = load_plane(planes, 0).centred, own.index
-        wanted = (column < n_columns) & (column >= own.start) & (column < own.stop)
-        n_planes *= tl.max(wanted.to(tl.int32))
+        wanted = (listed < n_sheets) & (column < n_columns)
+        wanted &= (column >= own.start) & (column < own.stop)
     b, first = centred(column, n_columns, table), centred(slab * LAYERS, n_layers, table)
     totals: tl.tuple = ()
     for _ in tl.static_range(LAYERS):
@@ -95,6 +152,11 @@ def _add_planes(
     sums, weights, place_b = totals, totals, b  # a wedge's partners are summed before they count
     if not VOXELS:
         own, place_b = ray_column(views, own, b, KIND)
+        count = tl.cast(n_planes, b.dtype)
+        start, stop = _planes_met(own, n, first, place_b, count, rows, length, LAYERS, UPRIGHT)
+        skipped, end = lines_of_any(start, tl.where(wanted, stop, 0.0))
+        n_planes, n = end - skipped, n + skipped
+        table += skipped.to(tl.int64) * (rows * TERMS * length)
     for _ in range(n_planes):
         if VOXELS:
             matrix = voxel_column(views, matrix_at(load_view(views), n, VOXELS), b, KIND)
@@ -190,14 +252,17 @@ def _cone_gradient(
 
 
 def add_planes(chunk: Chunk, values: Tensor) -> None:
-    (planes, rows, terms, length), (layers, sheets, columns) = chunk.table.shape, values.shape
+    (planes, rows, length, terms), (layers, sheets, columns) = chunk.table.shape, values.shape
     sweep, voxels = chunk.sweep, chunk.sweep.views_are_planes
     sheets = sheets if voxels else len(chunk.views)
     depth = max(_TERMS_A_THREAD // max(terms, 2) // (1 if sweep.upright else 2), 1)
 
     def programs(block: int) -> int:
-        by_sheet = sheets * triton.cdiv(columns, block)
-        tiles = count_tiles((sheets, columns), block) if voxels else by_sheet
+        tiles = (
+            count_tiles((sheets, columns), block)
+            if voxels
+            else count_bundles(sheets, columns, block)
+        )
         return int(triton.cdiv(layers, depth) * tiles)
 
     chunk.recorder.launch(
@@ -216,7 +281,7 @@ def add_planes(chunk: Chunk, values: Tensor) -> None:
 
 def matrix_gradient(chunk: Chunk, values: Tensor, gradients: Tensor) -> None:
     """Fill in the chunk's planes of `gradients`, which is (planes, sheets, 3, 3)."""
-    planes, rows, terms, length = chunk.table.shape
+    planes, rows, length, terms = chunk.table.shape
     chunk.recorder.launch(
         _cone_gradient,
         COLUMN_BLOCKS,

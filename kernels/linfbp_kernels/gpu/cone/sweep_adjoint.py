@@ -173,13 +173,9 @@ def _cone_transpose(
         if VOXELS:
             n += 1
 
-    target = (
-        table
-        + ((plane * (n_rows + 2 * _ROWS_BEFORE) + index + _ROWS_BEFORE) * TERMS) * length
-        + piece
-    )
+    record = (plane * (n_rows + 2 * _ROWS_BEFORE) + index + _ROWS_BEFORE) * length + piece
     for term in tl.static_range(TERMS):
-        tl.store(target + term * length, sums[term], index < n_rows)
+        tl.store(table + record * TERMS + term, sums[term], index < n_rows)
 
 
 @kernel
@@ -235,7 +231,7 @@ def fill_table(chunk: Chunk, by_column: Tensor, n_rows: int, n_bins: int) -> Non
         ROW_BLOCKS if sweep.upright else ROW_BLOCKS[1:],
         lambda block: len(table) * n_pieces * triton.cdiv(n_rows, block),
         *(table, chunk.views, chunk.planes, by_column),
-        *(n_rows, sweep.pieces.count, n_pieces, table.shape[3], *by_column.shape),
+        *(n_rows, sweep.pieces.count, n_pieces, table.shape[2], *by_column.shape),
         TERMS=sweep.pieces.terms,
         VOXELS=sweep.views_are_planes,
         UPRIGHT=sweep.upright,

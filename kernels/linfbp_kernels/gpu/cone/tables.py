@@ -1,4 +1,4 @@
-"""Turn coefficients (C, rows, planes, bins) into a table [plane][row][term][piece], and back."""
+"""Turn coefficients (C, rows, planes, bins) into a table [plane][row][piece][term], and back."""
 
 import triton
 import triton.language as tl
@@ -19,7 +19,7 @@ def plane_shape(coeffs: Tensor, pieces: Pieces) -> tuple[int, int, int]:
     """Return a plane's shape in the table, padded so that a warp's rows differ in bank."""
     needed = (coeffs.shape[3] + EXTRA_CELLS) * pieces.count
     length = min(range(needed, needed + 32), key=lambda n: abs(n * pieces.terms % 32 - 11))
-    return coeffs.shape[1] + EXTRA_ROWS, pieces.terms, length
+    return coeffs.shape[1] + EXTRA_ROWS, length, pieces.terms
 
 
 @kernel
@@ -37,8 +37,8 @@ def _to_table(
     plane_stride: int64,
     bin_stride: int64,
     count: int,
-    terms: int,
     length: int,
+    terms: int,
     n_entries: int,
     BLOCK: constexpr,
 ) -> None:
@@ -61,12 +61,10 @@ def _to_table(
                     wanted = (n >= 0) & (n < n_bins) & (top + k >= 0) & (top + k < n_rows)
                     updated += (totals[k] + factor * tl.load(there + k * row_stride, wanted, 0.0),)
                 totals = updated
-        piece = cell * count + field // terms
+        place = cell * count * terms + field
         for k in tl.static_range(_ROWS):
-            inside = (piece < length) & (top + k < n_rows + _EXTRA_ROWS - _ROWS_BEFORE)
-            tl.store(
-                target + (k * terms + field % terms) * length + piece, totals[k] * weight, inside
-            )
+            inside = (place < length * terms) & (top + k < n_rows + _EXTRA_ROWS - _ROWS_BEFORE)
+            tl.store(target + k * terms * length + place, totals[k] * weight, inside)
 
 
 @kernel
@@ -84,8 +82,8 @@ def _from_table(
     plane_stride: int64,
     bin_stride: int64,
     count: int,
-    terms: int,
     length: int,
+    terms: int,
     n_entries: int,
     BLOCK: constexpr,
 ) -> None:
@@ -99,8 +97,7 @@ def _from_table(
         total = tl.zeros((BLOCK, 1), weight.dtype)
         for entry in range(channel * n_entries, (channel + 1) * n_entries):
             side, field, factor, _ = load_four(entries + 4 * entry)
-            piece = (n + _CELLS_BEFORE - side.to(tl.int32)) * count + field.to(tl.int32) // terms
-            there = field.to(tl.int32) % terms * length + piece
+            there = (n + _CELLS_BEFORE - side.to(tl.int32)) * count * terms + field.to(tl.int32)
             if factor != 0:
                 total += factor * tl.load(first + there, n < n_bins, 0.0)
         tl.store(target, tl.load(target, n < n_bins) + total * weight, n < n_bins)
@@ -124,7 +121,7 @@ def _convert(function: object, chunk: Chunk, coeffs: Tensor, rows: int, cells: i
 
 
 def fill(chunk: Chunk, coeffs: Tensor) -> None:
-    _, rows, _, length = chunk.table.shape
+    _, rows, length, _ = chunk.table.shape
     bands, cells = triton.cdiv(rows, _ROWS.value), triton.cdiv(length, chunk.sweep.pieces.count)
     _convert(_to_table, chunk, coeffs, bands, cells)
 
