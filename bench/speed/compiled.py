@@ -50,7 +50,7 @@ _STEP_MARKS = {
     "backproject": (r"MUFU\.RCP|v_rsq", 1),
     "backproject_adjoint": (r"MUFU\.RCP|v_rsq", 1),
     "project": (r"LDG|(global|buffer)_load", 2),
-    "project_adjoint": (r"FSETP|v_cmp_\w+_f32", 1),
+    "project_adjoint": (r"FMNMX|v_max_f32", 1),
 }
 OPERATORS = (*_STEP_MARKS, "backproject_gradient", "project_gradient")
 

@@ -194,17 +194,17 @@ def launch_counts():
     """These are Triton's launches and PyTorch's kernels. A cone launches for each of four items."""
     expected = {
         "backproject": (2, 0),
-        "backproject_adjoint": (4, 0),
-        "project": (3, 0),
+        "backproject_adjoint": (3, 0),
+        "project": (2, 0),
         "project_adjoint": (2, 0),
-        "backproject, with its backward pass": (6, 0),
+        "backproject, with its backward pass": (5, 0),
         "fbp": (2, 6),
         "backproject with vectors": (5, 0),
-        "backproject_adjoint with vectors": (7, 0),
-        "project with vectors": (7, 0),
+        "backproject_adjoint with vectors": (6, 0),
+        "project with vectors": (6, 0),
         "project_adjoint with vectors": (6, 0),
         "backproject, and its gradient for vectors": (13, 0),
-        "project, and its gradient for vectors": (17, 0),
+        "project, and its gradient for vectors": (15, 0),
         "cone backproject": (8, 1),
         "cone backproject_adjoint": (24, 1),
         "cone project": (16, 1),
@@ -212,6 +212,8 @@ def launch_counts():
         "helix backproject": (8, 1),
         "helix project": (16, 1),
         "wedge backproject": (8, 1),
+        "cone backproject with vectors": (12, 1),
+        "cone project with vectors": (32, 1),
     }
     with emulator(), mock.patch.object(driver, "_run"):
         calls = host.calls()

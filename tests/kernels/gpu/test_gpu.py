@@ -117,8 +117,11 @@ def launches(views, size, batch):
     return [launch for call in calls for launch in compile_launches(call, "sm_86")]
 
 first = {launch.compiled.hash for launch in launches(16, 32, 1)}
-for sizes in ((1, 1, 3), (17, 33, 16), (290, 512, 5)):
+for sizes in ((1, 2, 3), (17, 33, 16), (290, 512, 4)):
     assert {launch.compiled.hash for launch in launches(*sizes)} <= first
+stacked = {launch.compiled.hash for launch in launches(290, 512, 16)}
+assert len(stacked - first) == 4  # the main kernels
+assert {launch.compiled.hash for launch in launches(300, 500, 64)} == stacked
 large = operator_call("backproject", lf.standard_geometry(), lf.LinearBasis(2), 4)
 tuned = compile_launches(large, "sm_86", every_block=True)
 assert len({launch.compiled.hash for launch in tuned}) == 4  # the table, and three block sizes

@@ -85,6 +85,6 @@ def backproject(recorder: Recorder, coeffs: Tensor, scan: Scan, pieces: Pieces) 
         CONTINUOUS=pieces.continuous,
         LANES=lanes.width,
         STACK=stack,
-        UNROLL=UNROLL or 4 // stack,
+        UNROLL=UNROLL or max(8 // (stack * max(pieces.terms, 2)), 1),
     )
     return collect_images(images, lanes)

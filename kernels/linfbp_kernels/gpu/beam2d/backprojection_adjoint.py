@@ -59,7 +59,7 @@ def _backproject_adjoint(
     table: tensor,
     view_stride: int64,
     groups: int,
-    group_records: int,
+    n_records: int,
     n_views: int,
     n_cells: int,
     in_cell: int,
@@ -82,8 +82,8 @@ def _backproject_adjoint(
     by_columns, start, slope, wide, wide_at_last = strip_between(
         numbers, edge, edge + PIECES, n_pieces, height, width, KIND
     )
-    lines = image_lines(by_columns, group_records // 2, height, width)
-    starts = stack_starts(images, stack, groups, tl.cast(group_records, tl.int64) * LANES, STACK)
+    lines = image_lines(by_columns, n_records // 2, height, width)
+    starts = stack_starts(images, stack, groups, tl.cast(n_records, tl.int64) * LANES, STACK)
     count, length = lines.count.to(real), lines.length.to(real)
     middle, half = (length - 1) * 0.5, (count - 1) * 0.5
     widening = (wide_at_last - wide) / tl.maximum(count - 1, 1.0)

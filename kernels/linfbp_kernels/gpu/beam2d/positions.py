@@ -31,7 +31,7 @@ def store_tile(
 @triton.jit
 def slice_and_copy(group: tensor, lane: constexpr, copies: int, LANES: constexpr) -> tl.tuple:
     """Return the slice and the symmetric copy in a lane of a group. `copies` is 1, 2 or 4."""
-    return (group * LANES + lane) >> (copies >> 1), lane & (copies - 1)
+    return (group * LANES + lane) >> (copies >> 1), (copies - 1) & lane
 
 
 @triton.jit

@@ -33,7 +33,7 @@ def _project(
     view_stride: int64,
     sum_stride: int64,
     groups: int,
-    group_records: int,
+    n_records: int,
     n_views: int,
     n_bins: int,
     height: int,
@@ -49,8 +49,8 @@ def _project(
     own_view = stack * view_stride + tl.minimum(view, n_views - 1)
     alpha, beta, gamma, step = load_rays(rays, own_view, n, n_bins)
     by_columns = tl.abs(alpha) > tl.abs(beta)
-    lines = image_lines(by_columns, group_records // 2, height, width)
-    starts = stack_starts(images, stack, groups, tl.cast(group_records, tl.int64) * LANES, STACK)
+    lines = image_lines(by_columns, n_records // 2, height, width)
+    starts = stack_starts(images, stack, groups, tl.cast(n_records, tl.int64) * LANES, STACK)
     sign = tl.where(by_columns, alpha, beta)
     slope = -sign * tl.where(by_columns, beta, alpha)
     # Counted from the margin, so that clamping leaves both taps in the zeros.

@@ -82,7 +82,7 @@ def _to_table(
             for k in tl.static_range(LANES):
                 factor = tl.where(steps[k] < 0, mirrored, plain)
                 # A zero factor reads nothing, so that NaN stays in its own bin.
-                wanted = (n >= 0) & (n < n_bins) & (factor != 0)
+                wanted = (n >= 0) & (n < tl.where(factor == 0, 0, n_bins))
                 value = tl.load(firsts[k] + offset + n * steps[k], wanted, 0.0)
                 updated += (totals[k] + factor * value,)
             totals = updated

@@ -28,7 +28,7 @@ class Lines(NamedTuple):
 
 
 @triton.jit
-def image_lines(by_columns: tensor, turn_size: int, height: int, width: int) -> tl.tuple:
+def image_lines(by_columns: tensor, in_turn: int, height: int, width: int) -> tl.tuple:
     count, length = tl.where(by_columns, width, height), tl.where(by_columns, height, width)
-    pitch, first = length + 2 * MARGIN, tl.where(by_columns, turn_size, 0)
+    pitch, first = length + 2 * MARGIN, tl.where(by_columns, in_turn, 0)
     return Lines(count, length, pitch, first, first + count * pitch - MARGIN)

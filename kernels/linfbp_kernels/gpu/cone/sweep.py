@@ -48,9 +48,9 @@ def _read(
     real: constexpr = place.row.dtype
     piece, x = split_centred(clamp(place.position, 0.5, tl.cast(length, real) - 0.5), False)
     row, share = split(clamp(place.row, 0.5, tl.cast(rows, real) - 1.5), not SLOPES)
-    column, pitch = plane + piece * TERMS, length * TERMS
-    low, low_slope = _polynomial(stepped(column, row, pitch), x, TERMS)
-    high, high_slope = _polynomial(stepped(column + pitch, row, pitch), x, TERMS)
+    below = stepped(plane + piece * TERMS, row, length * TERMS)
+    low, low_slope = _polynomial(below, x, TERMS)
+    high, high_slope = _polynomial(below + length * TERMS, x, TERMS)
     return tl.fma(high - low, share, low), high - low, low_slope + (high_slope - low_slope) * share
 
 
