@@ -12,6 +12,7 @@ from .geometry.base import Geometry
 from .geometry.beams import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 from .geometry.standard import standard_geometry
 from .iterative import iterate
+from .iterative.conjugate_gradient import conjugate_gradient
 from .modules.checkpoint import load_checkpoint, save_checkpoint
 from .modules.linfbp import LearnedBackprojection, LInFBP
 from .modules.network import CoefficientNetwork
@@ -25,6 +26,7 @@ from .ops.functional import (
 )
 from .preprocess.axis import find_axis
 from .preprocess.counts import line_integrals
+from .projector import Projector
 from .simulation import attenuation_to_hu, chest_phantom, hu_to_attenuation, simulate_low_dose
 
 __version__ = "0.2.0"
@@ -53,12 +55,14 @@ __all__ = [
     "LearnedBackprojection",
     "LinearBasis",
     "ParallelBeam",
+    "Projector",
     "VectorGeometry",
     "attenuation_to_hu",
     "backproject",
     "backproject_adjoint",
     "backproject_views",
     "chest_phantom",
+    "conjugate_gradient",
     "diagnose",
     "fbp",
     "filter_sinogram",

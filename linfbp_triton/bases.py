@@ -46,6 +46,16 @@ class Basis:
         """Return the coefficients with which the functions sum to one."""
         return [1.0] + [0.0] * (self.n_functions - 1)
 
+    @property
+    def constant(self) -> Tensor:
+        """Give the (C,) coefficients which, times a filtered view, make plain FBP.
+
+        Example:
+            >>> lf.FourierBasis(1).constant
+            tensor([1., 0., 0.])
+        """
+        return torch.tensor(self._constant())
+
     def __eq__(self, other: object) -> bool:
         if not isinstance(other, Basis):
             return NotImplemented

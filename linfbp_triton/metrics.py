@@ -33,38 +33,46 @@ def _images(name: str, images: Tensor) -> Tensor:
     return images.detach().cpu().double()
 
 
-def _pair(image: Tensor, truth: Tensor) -> tuple[Tensor, Tensor]:
+def _pair(
+    image: Tensor, truth: Tensor, data_range: float | None = None
+) -> tuple[Tensor, Tensor, Tensor]:
+    """Return both on the CPU, and each truth's peak: its maximum, unless a range is given."""
     image, truth = _images("image", image), _images("truth", truth)
     if image.shape != truth.shape:
         raise ValueError(
             f"image and truth need one shape, got {tuple(image.shape)} and {tuple(truth.shape)}"
         )
-    if (truth.amax((-2, -1)) <= 0).any():
+    peak = truth.amax((-2, -1))
+    if data_range is not None:
+        peak.fill_(checks.number("data_range", data_range, positive=True))
+    elif (peak <= 0).any():
         raise ValueError("truth must be attenuation with a positive maximum, got an image without")
-    return image, truth
+    return image, truth, peak
 
 
-def _each(score: Callable[[Any, Any], float], image: Tensor, truth: Tensor) -> Tensor:
-    """Score each pair as NumPy arrays, scaled so that the truth's maximum is 1."""
-    image, truth = _pair(image, truth)
-    peak = truth.amax((-2, -1), keepdim=True)
-    stacks = ((x / peak).reshape(-1, *x.shape[-2:]).numpy() for x in (image, truth))
+def _each(score: Callable[[Any, Any], float], image: Tensor, truth: Tensor, peak: Tensor) -> Tensor:
+    """Score each pair as NumPy arrays, scaled so that the peak is 1."""
+    stacks = (
+        (x / peak[..., None, None]).reshape(-1, *x.shape[-2:]).numpy() for x in (image, truth)
+    )
     scores = [score(*pair) for pair in zip(*stacks, strict=True)]
     return truth.new_tensor(scores).reshape(truth.shape[:-2])
 
 
-def psnr(image: Tensor, truth: Tensor) -> Tensor:
-    """Compute the peak signal-to-noise ratio in dB, with each truth's maximum as the peak.
+def psnr(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """Compute the peak signal-to-noise ratio in dB.
 
     Args:
         image: The images to score, as (..., H, W).
-        truth: The true images, in the same shape. Each must have a positive maximum.
+        truth: The true images, in the same shape.
+        data_range: The width of the values' window, such as 4096 for -1024 to 3072 HU. By default
+            it is each truth's maximum, which must be positive.
 
     Returns:
         One float64 score for each image, on the CPU.
     """
-    image, truth = _pair(image, truth)
-    return 10 * torch.log10(truth.amax((-2, -1)) ** 2 / (image - truth).square().mean((-2, -1)))
+    image, truth, peak = _pair(image, truth, data_range)
+    return 10 * torch.log10(peak**2 / (image - truth).square().mean((-2, -1)))
 
 
 def nmse(image: Tensor, truth: Tensor) -> Tensor:
@@ -77,23 +85,25 @@ def nmse(image: Tensor, truth: Tensor) -> Tensor:
     Returns:
         One float64 score for each image, on the CPU.
     """
-    image, truth = _pair(image, truth)
+    image, truth, _ = _pair(image, truth)
     return ((image - truth).square().sum((-2, -1)) / truth.square().sum((-2, -1))).sqrt()
 
 
-def ssim(image: Tensor, truth: Tensor) -> Tensor:
-    """Compute scikit-image's SSIM with Gaussian weights, over a range up to the truth's maximum.
+def ssim(image: Tensor, truth: Tensor, *, data_range: float | None = None) -> Tensor:
+    """Compute scikit-image's SSIM with Gaussian weights.
 
     Args:
         image: The images to score, as (..., H, W).
-        truth: The true images, in the same shape. Each must have a positive maximum.
+        truth: The true images, in the same shape.
+        data_range: The width of the values' window, such as 4096 for -1024 to 3072 HU. By default
+            it is each truth's maximum, which must be positive.
 
     Returns:
         One float64 score for each image, on the CPU.
     """
     similarity = require("skimage.metrics", "metrics").structural_similarity
     options = {"data_range": 1.0, "gaussian_weights": True, "use_sample_covariance": False}
-    return _each(lambda a, b: similarity(a, b, **options), image, truth)
+    return _each(lambda a, b: similarity(a, b, **options), *_pair(image, truth, data_range))
 
 
 def fsim(image: Tensor, truth: Tensor) -> Tensor:
@@ -129,7 +139,7 @@ def fsim(image: Tensor, truth: Tensor) -> Tensor:
         ]
         return float(np.average(alike[0] * alike[1], weights=np.maximum(*phases) + 1e-12))
 
-    return _each(score, image, truth)
+    return _each(score, *_pair(image, truth))
 
 
 def _radial_mean(spectra: Tensor, pixel_size: float) -> tuple[Tensor, Tensor]:

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable, Iterator
 from functools import partial
-from itertools import chain
+from itertools import chain, product
 from typing import NamedTuple
 
 import torch
@@ -208,6 +208,31 @@ def methods(device: str) -> Iterator[Comparison]:
             yield Comparison(f"{name}, {how}", partial(error, call, setting), _METHOD_TOLERANCE)
 
 
+def projector(scan: str, device: str) -> Iterator[Comparison]:
+    """Each sample has its own views, and a step of training goes through the prox."""
+    geom, batch = _scan(scan, _SMALL[device]), min(_SMALL[device].batches[-1], 4)
+    generator = torch.Generator().manual_seed(0)
+    own_views = torch.randint(geom.n_views, (batch, 7), generator=generator).to(device)
+
+    def normal(x: Tensor, backend: str, views: Tensor | None) -> Tensor:
+        A = lf.Projector(geom, backend=backend)
+        return A.T(A(x, views=views), views=views)
+
+    def step(x: Tensor, backend: str, views: Tensor | None) -> Tensor:
+        A = lf.Projector(geom, normalize=True, backend=backend)
+        return both_ways(
+            lambda z: A.prox(z, A(x, views=views), 3.0, iterations=3, views=views), x.flip(-1)
+        )
+
+    ways = {"": _plainly}
+    if device == "cuda":
+        ways |= {"without waiting": settings.without_waiting, "in a graph": settings.in_a_graph}
+    for call, views, (how, setting) in product((normal, step), (None, own_views), ways.items()):
+        name = f"{call.__name__}{' with views' * (views is not None)}"
+        check = Check(name, partial(call, views=views), noise(batch, geom.image_shape, device))
+        yield with_reference(check, how, setting)
+
+
 STEPS: dict[str, Callable[..., Iterator[Comparison]]] = {
     "reference": reference,
     "bases": bases,
@@ -215,4 +240,5 @@ STEPS: dict[str, Callable[..., Iterator[Comparison]]] = {
     "settings": in_settings,
     "compiled": compiled,
     "methods": methods,
+    "projector": projector,
 }

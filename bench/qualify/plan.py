@@ -19,4 +19,5 @@ def check_steps(device: str) -> list[str]:
         *(f"{kind}: {scan}" for scan in ("cone", "uneven fan") for kind in ("bases", "settings")),
         *(f"{kind}: {scan}" for scan in CONES + SLICES for kind in ("reference", "real size")),
         "methods",
+        *(f"projector: {scan}" for scan in ("uneven fan", "helix")),
     ]

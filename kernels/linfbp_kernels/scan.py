@@ -1,9 +1,10 @@
 """Describe a scan as the kernels see it, and keep what is worked out for as long as it lives."""
 
 from collections.abc import Callable, Hashable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, TypeVar
 
+import numpy as np
 import torch
 from torch import Tensor
 from typing_extensions import Self
@@ -42,11 +43,24 @@ class Scan:
         """Say whether each slice of the batch has views of its own."""
         return self.moved is not None and len(self.moved) > 1
 
-    def with_moved(self, views: Tensor) -> Self:
+    def with_moved(self, views: Tensor | None) -> Self:
         """Return the scan with these views for one call. It shares all that is kept."""
         scan = object.__new__(type(self))  # several times quicker than `dataclasses.replace`
         vars(scan).update(vars(self), moved=views)
         return scan
+
+    def stand_in(self, n_views: int) -> Self:
+        """Return a scan with this many views of weight 1, for moved ones to replace."""
+        return self.cached(
+            ("stand-in", n_views),
+            lambda: replace(
+                self,
+                views=self.views[:1].repeat(n_views, 0),
+                view_weights=np.ones(n_views),
+                moved=None,
+                _kept={},
+            ),
+        )
 
     def cached(self, key: Hashable, build: Callable[[], T]) -> T:
         """Return what `build` made for this key, and call it the first time.

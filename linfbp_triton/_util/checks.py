@@ -71,6 +71,15 @@ def pair(name: str, value: Any, meaning: str) -> tuple[Any, ...]:
     return several(name, value, 2, meaning)
 
 
+def not_half(name: str, value: Any) -> None:
+    """Refuse angles or places in half precision, whose rounding moves rays by whole pixels."""
+    if str(dtype := getattr(value, "dtype", "")).endswith("float16"):
+        raise TypeError(
+            f"{name} must be float32 or float64, got {dtype}, which is too coarse to place rays; "
+            "keep them out of autocast, and of a module's cast to half precision"
+        )
+
+
 def frozen_array(name: str, value: Any, most: float = math.inf) -> NDArray[np.float64]:
     """Return a finite float64 copy of `value` that cannot be made writable.
 
@@ -78,6 +87,7 @@ def frozen_array(name: str, value: Any, most: float = math.inf) -> NDArray[np.fl
     """
     if isinstance(value, Sized) and getattr(value, "ndim", None) != 0 and len(value) > most:
         raise ValueError(f"the number of {name} must be from 1 to {most}, got {len(value)}")
+    not_half(name, value)
     array = np.asarray(_plain(name, value))
     if array.dtype.kind not in "iuf":
         raise TypeError(f"{name} must hold real numbers, got {value!r:.80}")
@@ -107,6 +117,27 @@ def float_tensor(name: str, value: Any) -> None:
         raise TypeError(f"{name} must be float32, float64, float16 or bfloat16, got {value.dtype}")
     if value.layout != torch.strided:
         raise TypeError(f"{name} must be a dense tensor, got layout {value.layout}")
+
+
+def broadcasts_to(name: str, value: torch.Tensor, shape: tuple[int, ...]) -> None:
+    sides = range(-min(value.ndim, len(shape)), 0)
+    if value.ndim > len(shape) or any(value.shape[k] not in (1, shape[k]) for k in sides):
+        raise ValueError(f"{name} must broadcast to {tuple(shape)}, got {tuple(value.shape)}")
+
+
+def for_each_sample(name: str, value: torch.Tensor, batch: torch.Tensor) -> torch.Tensor:
+    """Check that `value` has a number for each index of the batch's first axis, and align it."""
+    if value.ndim > min(1, batch.ndim) or value.numel() not in (1, *batch.shape[:1]):
+        raise ValueError(
+            f"{name} must be a number, or have the shape {tuple(batch.shape[:1])} of the batch's "
+            f"first axis, got {tuple(value.shape)}"
+        )
+    return value.reshape(-1, *[1] * (batch.ndim - 1))
+
+
+def real_part(value: Any) -> Any:
+    """Return what the checks of a real tensor can take, for an argument that may be complex."""
+    return value.real if isinstance(value, torch.Tensor) and value.is_complex() else value
 
 
 def ends_in_shape(name: str, value: Any, shape: tuple[int, ...], axes: tuple[str, ...]) -> None:

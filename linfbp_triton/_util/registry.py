@@ -1,10 +1,14 @@
 """Register functions as `torch.ops.linfbp.*`, where compilers and exporters can see them."""
 
+import sys
 from collections.abc import Callable
-from typing import Any
+from functools import wraps
+from typing import Any, TypeVar, cast
 
 import torch
 from torch import Tensor
+
+Function = TypeVar("Function", bound=Callable[..., Any])
 
 LIBRARY = torch.library.Library("linfbp", "DEF")
 # The ops keep arrays with their geometry. A graph that Inductor captures by itself would take those
@@ -20,9 +24,25 @@ def define(name: str, schema: str, implementation: Callable[..., Tensor], fake: 
     return getattr(torch.ops.linfbp, name).default
 
 
+def never_compiled(function: Function) -> Function:
+    """Apply `torch.compiler.disable`, but without importing Dynamo, which takes seconds."""
+
+    @wraps(function)
+    def call(*arguments: Any, **options: Any) -> Any:
+        plain = torch.compiler.disable(function) if "torch._dynamo" in sys.modules else function
+        return plain(*arguments, **options)
+
+    return cast(Function, call)
+
+
 def is_captured(tensor: Tensor) -> bool:
     """Say whether a CUDA graph is being captured, so that this tensor has no values yet."""
     return tensor.is_cuda and torch.cuda.is_current_stream_capturing()
+
+
+def is_found(faults: Tensor) -> bool:
+    """Say whether any value is at fault. Those of a compiled or a CUDA graph cannot be checked."""
+    return not (torch.compiler.is_compiling() or is_captured(faults)) and bool(faults.any())
 
 
 def is_watched(tensor: Tensor) -> bool:

@@ -20,7 +20,7 @@ from ..geometry.beams.rotating import RotatingBeam
 from ..geometry.constants import derived
 from ..ops.autograd import is_differentiated
 from ..ops.backends import BackendName
-from ..ops.functional import check_sinogram, in_full_precision, result_dtype
+from ..ops.functional import broadcast_batches, check_sinogram, in_full_precision, result_dtype
 from . import fdk, helical, self_check
 from .filters import FilterName, filter_on_cpu, filter_weights, weigh_and_filter
 from .interpolation import (
@@ -32,7 +32,8 @@ from .interpolation import (
     is_gridded,
 )
 from .pitch import helix_warnings
-from .redundancy import coverage_warnings
+from .weights.changes import VIEW_WEIGHTS, ViewWeights, redundancy_factors
+from .weights.redundancy import coverage_warnings
 from .widening import find_widening, wide_geometry, widen_rows, widen_vectors, zeros_before
 
 _MOST_ERROR = 0.05  # in the values of known objects, before FBP warns of a geometry
@@ -88,17 +89,22 @@ def filtered_coefficients(sinogram: Tensor, geom: Geometry, settings: Settings) 
     wide = wide_geometry(geom, settings.truncated)
     first = derived(zeros_before, geom, settings.truncated)
     if first is None:
-        rays, first = widen_rows(sinogram, geom, settings.truncated), 0
+        rays, first = (
+            widen_rows(sinogram, geom, settings.truncated, weighted=not settings.uniform),
+            0,
+        )
     else:  # the filter pads the views anyway
         rays = in_full_precision(sinogram)
     weights = filter_weights.borrowed(wide, rays)
+    factors = redundancy_factors(geom, wide, rays, settings.vectors, settings.uniform)
+    weights = weights if factors is None else weights * factors.to(weights)
     if is_gridded(wide, settings) and _suits_cpu_filter(rays, settings):
         return as_coefficients(
             filter_on_cpu(rays, weights, wide, settings.filter, first), wide, settings
         )
 
     def of_views(views: slice) -> Tensor:
-        own = weights if len(weights) == 1 else weights[views]
+        own = weights if weights.shape[-2] == 1 else weights[..., views, :]
         filtered = weigh_and_filter(rays[..., views, :], own, wide, settings.filter, first)
         return as_coefficients(filtered, wide, settings)
 
@@ -132,6 +138,7 @@ def fbp(
     filter: FilterName | Tensor = "ramp",
     interpolation: Interpolation = "linear",
     truncated: bool = False,
+    view_weights: ViewWeights = "auto",
     vectors: Tensor | None = None,
     backend: BackendName = "auto",
 ) -> Tensor:
@@ -144,16 +151,18 @@ def fbp(
         sinogram: Line integrals, as (..., views, bins), or (..., rows, views, bins) for a cone
             beam.
         geom: The scan. Its `sinogram_shape` must match the last axes of `sinogram`.
-        filter: "ramp", "shepp-logan", "cosine", "hamming" or "hann". It may also be a 1-D tensor of
-            gains on the ramp, spread evenly from zero to the Nyquist frequency, which receives
-            gradients.
+        filter: "ramp", "shepp-logan", "cosine", "hamming" or "hann", in any case, and "ram-lak"
+            is the ramp. It may also be a 1-D tensor of gains on the ramp, spread evenly from zero
+            to the Nyquist frequency, which receives gradients.
         interpolation: How to read between bins: "nearest", "linear", "cubic" (the interpolating
             spline) or "sinc" (band-limited). On a parallel beam, "sinc" takes a Fourier method,
             which is by far the quickest for large images.
         truncated: Whether to continue an object that is wider than the detector, as in `widen`.
+        view_weights: "auto" gives each view the angle that it stands for, and counts each line
+            once. "uniform" gives every view π / V and nothing more, as other libraries do.
         vectors: The source and the detector of each view, from `geom.to_vectors`. They replace
-            those of `geom` for this call, broadcast against the batch, and receive gradients. The
-            filter and its weights stay those of `geom`.
+            those of `geom` for this call, broadcast against the batch, and receive gradients.
+            The views' weights follow their angles, with no gradient, and the filter stays.
         backend: Which kernels to run. "auto" takes Triton on a GPU and Numba on a CPU.
 
     Returns:
@@ -166,13 +175,38 @@ def fbp(
         >>> bool(lf.metrics.psnr(image, truth) > 25)
         True
     """
-    checks.choice("interpolation", interpolation, INTERPOLATIONS)
-    check_sinogram(sinogram, geom)
+    check_sinogram(checks.real_part(sinogram), geom)
     warn_of_geometry(geom, moved=vectors is not None)
+    return silent_fbp(
+        sinogram, geom, filter, interpolation, truncated, view_weights, vectors, backend
+    )
+
+
+def silent_fbp(
+    sinogram: Tensor,
+    geom: Geometry,
+    filter: FilterName | Tensor = "ramp",
+    interpolation: Interpolation = "linear",
+    truncated: bool = False,
+    view_weights: ViewWeights = "auto",
+    vectors: Tensor | None = None,
+    backend: BackendName = "auto",
+) -> Tensor:
+    """Do as `fbp` does for a checked sinogram, and say nothing of a scan that is not complete."""
+    checks.choice("interpolation", interpolation, INTERPOLATIONS)
+    uniform = checks.choice("view_weights", view_weights, VIEW_WEIGHTS) == "uniform"
+    if uniform and describe(geom).is_helical:
+        raise ValueError("view_weights must be 'auto' for a helix, as a view sees only some slices")
     if vectors is not None:
         vectors = widen_vectors(vectors, geom, derived(find_widening, geom, bool(truncated)))
-    settings = Settings(filter, bool(truncated), interpolation, vectors, backend)
-    return _reconstruct(sinogram, geom, settings)
+        vectors = broadcast_batches(sinogram, len(geom.sinogram_shape), vectors)[1]
+    settings = Settings(filter, bool(truncated), interpolation, vectors, backend, uniform)
+    if not sinogram.is_complex():
+        return _reconstruct(sinogram, geom, settings)
+    real, imaginary = sinogram.real, sinogram.imag
+    return torch.complex(
+        _reconstruct(real, geom, settings), _reconstruct(imaginary, geom, settings)
+    )
 
 
 def filter_sinogram(
@@ -184,9 +218,9 @@ def filter_sinogram(
         sinogram: Line integrals, as (..., views, bins), or (..., rows, views, bins) for a cone
             beam.
         geom: The scan. Its `sinogram_shape` must match the last axes of `sinogram`.
-        filter: "ramp", "shepp-logan", "cosine", "hamming" or "hann". It may also be a 1-D tensor of
-            gains on the ramp, spread evenly from zero to the Nyquist frequency, which receives
-            gradients.
+        filter: "ramp", "shepp-logan", "cosine", "hamming" or "hann", in any case, and "ram-lak"
+            is the ramp. It may also be a 1-D tensor of gains on the ramp, spread evenly from zero
+            to the Nyquist frequency, which receives gradients.
 
     Returns:
         The filtered views, in the shape of `sinogram`.
@@ -199,7 +233,10 @@ def filter_sinogram(
         >>> torch.allclose(image, lf.fbp(sinogram, geom))
         True
     """
-    check_sinogram(sinogram, geom)
+    check_sinogram(checks.real_part(sinogram), geom)
+    if sinogram.is_complex():
+        real = filter_sinogram(sinogram.real, geom, filter)
+        return torch.complex(real, filter_sinogram(sinogram.imag, geom, filter))
     if is_helix(geom):
         raise ValueError("a ramp along the rows of a helix would be wrong; call widen first")
     axes = axes_of(geom)

@@ -28,8 +28,9 @@ from ..geometry.frames import turned
 from ..ops.functional import result_dtype
 from .filters import filter_weights, weigh_and_filter
 from .interpolation import Settings, as_coefficients, backproject_filtered
-from .redundancy import one_row_if_alike
 from .slabs import Slab, find_slabs
+from .weights.changes import redundancy_factors
+from .weights.redundancy import one_row_if_alike
 from .widening import wide_geometry, widen_rows
 
 _LEAST_TILT = np.radians(1)  # with less, the weights of an upright panel are within 0.5%
@@ -79,10 +80,13 @@ def weights(geom: Geometry, like: Tensor, rows: slice) -> Tensor:
 def filtered_coefficients(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
     """Take steps 1 and 2 on an upright, widened detector, a few rows at a time."""
     wide = wide_geometry(geom, settings.truncated)
+    factors = redundancy_factors(geom, wide, projections, settings.vectors, settings.uniform)
 
     def of_rows(rows: slice) -> Tensor:
-        rays = widen_rows(projections, geom, settings.truncated, rows)
-        filtered = weigh_and_filter(rays, weights(wide, rays, rows), wide, settings.filter)
+        rays = widen_rows(projections, geom, settings.truncated, rows, not settings.uniform)
+        own = weights(wide, rays, rows)
+        own = own if factors is None else own * factors.unsqueeze(-3).to(own)
+        filtered = weigh_and_filter(rays, own, wide, settings.filter)
         return as_coefficients(filtered, wide, settings)
 
     return by_rows(of_rows, projections)

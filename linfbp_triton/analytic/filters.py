@@ -14,7 +14,7 @@ from .._util import checks
 from ..geometry.base import Geometry, describe, is_cone
 from ..geometry.constants import Constant
 from ..ops import backends
-from .redundancy import one_row_if_alike, ray_weights
+from .weights.redundancy import one_row_if_alike, ray_weights
 
 FilterName = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
 FILTERS: tuple[FilterName, ...] = get_args(FilterName)
@@ -62,9 +62,15 @@ def filter_response(geom: Geometry, name: FilterName) -> Floats:
     )
 
 
+def filter_name(name: str) -> FilterName:
+    """Return our own spelling of a filter's name."""
+    plain = name.lower() if isinstance(name, str) else name
+    return checks.choice("filter", "ramp" if plain == "ram-lak" else plain, FILTERS)
+
+
 def check_filter(filter: FilterName | Tensor) -> None:
     if not isinstance(filter, Tensor):
-        checks.choice("filter", filter, FILTERS)
+        filter_name(filter)
         return
     checks.float_tensor("filter", filter)
     if filter.ndim != 1 or len(filter) < 2:
@@ -99,7 +105,7 @@ def _stretched(gains: Tensor, count: int) -> Tensor:
 def _gains(geom: Geometry, like: Tensor, filter: FilterName | Tensor) -> Tensor:
     check_filter(filter)
     if not isinstance(filter, Tensor):
-        return filter_response.borrowed(geom, like, filter, for_both_parts)
+        return filter_response.borrowed(geom, like, filter_name(filter), for_both_parts)
     ramp = filter_response.borrowed(geom, like, "ramp")
     return for_both_parts(ramp * _stretched(filter.to(like), len(ramp)))
 

@@ -16,6 +16,7 @@ from ..ops.functional import run_operator
 from ..ops.operators import BACKPROJECT, BACKPROJECT_SINC
 from .filters import FilterName, convolve, for_both_parts
 from .sinc import SINC_POWERS, sinc_powers
+from .weights.changes import with_own_steps
 from .widening import wide_geometry
 
 Interpolation = Literal["nearest", "linear", "cubic", "sinc"]
@@ -46,6 +47,7 @@ class Settings(NamedTuple):
     interpolation: Interpolation = "linear"
     vectors: Tensor | None = None
     backend: BackendName = "auto"
+    uniform: bool = False  # every view weighs π / V, and no ray is weighted for its redundancy
 
     @property
     def channels(self) -> int:
@@ -87,6 +89,8 @@ def backproject_filtered(coeffs: Tensor, geom: Geometry, settings: Settings) -> 
     wide = wide_geometry(geom, settings.truncated)
     if is_gridded(wide, settings):
         return run_operator(BACKPROJECT_SINC, coeffs.squeeze(-3), wide, None, settings.backend)
+    if settings.vectors is not None and not settings.uniform:
+        coeffs = with_own_steps(coeffs, wide, settings.vectors)
     basis, channels, ensemble = _FORMS[settings.interpolation]
     return run_operator(
         BACKPROJECT, coeffs, wide, settings.vectors, settings.backend, (basis, channels), ensemble

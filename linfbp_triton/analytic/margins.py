@@ -34,7 +34,7 @@ class Widening(NamedTuple):
     after: int
     field_of_view: tuple[int, int]  # the range of wide bins that were measured, from either side
     offset_turn: bool
-    two_sided: bool = False  # it has views with opposite offsets, which arcs.py weights
+    two_sided: bool = False  # it has views with opposite offsets, which weights/arcs.py takes
 
 
 def marking_bins(geom: Geometry) -> int:

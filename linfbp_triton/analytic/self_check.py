@@ -77,8 +77,10 @@ class _Heights(NamedTuple):
 
 
 def _find_heights(geom: Geometry) -> _Heights:
-    rows, views = spread_indices(geom.sinogram_shape[0], 2), spread_views(geom, _VIEWS)
-    outer = np.median(trace(geom, rows, views, spread_indices(geom.n_bins, 3)).point[..., 2], 1)
+    rows, views = spread_indices(geom.sinogram_shape[0], 2), spread_views(describe(geom), _VIEWS)
+    outer = np.median(
+        trace(describe(geom), rows, views, spread_indices(geom.n_bins, 3)).point[..., 2], 1
+    )
     low, high = sorted([outer[0], outer[-1]], key=np.mean)
     source = Cone.of(describe(geom).vectors).source
     orbit = describe(geom).frames.orbit_radii.mean()
@@ -89,8 +91,8 @@ def _coarse_views(geom: Geometry) -> Indices:
     """Return some of the views. Arcs with opposite offsets are each thinned alone."""
     arcs = [np.flatnonzero(side) for side in opposite_sides(geom)]
     if not arcs:
-        return spread_views(geom, _VIEWS)
-    return np.concatenate([arc[spread_views(geom[arc], _VIEWS // 2)] for arc in arcs])
+        return spread_views(describe(geom), _VIEWS)
+    return np.concatenate([arc[spread_views(describe(geom[arc]), _VIEWS // 2)] for arc in arcs])
 
 
 def _coarse_copy(geom: Geometry, field: _Field, z: Floats) -> Geometry:
@@ -144,7 +146,7 @@ def relative_error(geom: Geometry, reconstruct: Callable[[Tensor, Geometry], Ten
     except ValueError:  # no field of view lies in front of all its sources
         return np.inf
     shape = (1, *coarse.sinogram_shape)[-3:]
-    lines = trace(coarse, *map(np.arange, shape))
+    lines = trace(describe(coarse), *map(np.arange, shape))
     points = np.stack(
         np.broadcast_arrays(field.x + steps, field.y - steps[:, None], z[:, None, None]), -1
     )

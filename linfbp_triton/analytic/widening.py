@@ -21,11 +21,11 @@ from ..geometry.frames import shifted_detector
 from ..geometry.reach import is_offset_turn, opposite_sides
 from ..ops.functional import check_sinogram, check_vectors, in_full_precision, result_dtype
 from ..preprocess.rolling import find_shears, upright_rows, upright_vectors
-from .arcs import two_sided_weights
 from .margins import Widening, borrowed_rays, marking_bins, overlap_weights, plan_widening
 from .rebinning import over_wedge, plan_wedge
-from .redundancy import one_row_if_alike, redundancy_weights
 from .truncation import continued
+from .weights.arcs import two_sided_weights
+from .weights.redundancy import one_row_if_alike, redundancy_weights
 
 # A full turn on a centred detector may be filtered along rows that are rolled this far. The weights
 # of any other scan depend on a bin's distance from the axis, which any roll changes.
@@ -111,8 +111,13 @@ def _weigh_offset_turn(wide: Tensor, rows: Tensor, geom: Geometry, truncated: bo
     return filled * offset_factors(geom, rows, truncated)
 
 
-def widen_rows(sinogram: Tensor, geom: Geometry, truncated: bool, part: slice = ALL_ROWS) -> Tensor:
-    """Do the work of `widen` in at least float32, for a cone beam on only `part` of its rows."""
+def widen_rows(
+    sinogram: Tensor, geom: Geometry, truncated: bool, part: slice = ALL_ROWS, weighted: bool = True
+) -> Tensor:
+    """Do the work of `widen` in at least float32, for a cone beam on only `part` of its rows.
+
+    Unless it is `weighted`, the lines that an offset detector sees twice count twice.
+    """
     if derived(is_resampled, geom):
         rows = upright_rows(sinogram, geom, part)
     else:
@@ -128,9 +133,9 @@ def widen_rows(sinogram: Tensor, geom: Geometry, truncated: bool, part: slice = 
         wide = torch.nn.functional.pad(rows, (widening.before, after))
     if widening.after < 0:  # a rolled detector that has no room for another bin
         wide = wide[..., : widening.after].contiguous()
-    if widening.offset_turn:
+    if widening.offset_turn and weighted:
         wide = _weigh_offset_turn(wide, rows, derived(levelled, geom), bool(truncated))
-    if widening.two_sided:
+    if widening.two_sided and weighted:
         wide = wide * two_sided_factors(derived(levelled, geom), rows, bool(truncated))
     return wide
 

@@ -10,7 +10,7 @@ from torch import Tensor
 from linfbp_kernels.views import Floats
 
 from ..analytic.fbp import geometry_warnings
-from ..analytic.redundancy import coverage_warnings
+from ..analytic.weights.redundancy import coverage_warnings
 from ..geometry.base import Geometry, axes_of, describe
 from ..geometry.beams import ConeBeam
 from ..geometry.beams.rotating import RotatingBeam

@@ -7,9 +7,14 @@ from typing import Any
 import numpy as np
 
 from .._util import checks
+from .._util.registry import never_compiled
 from .base import MIRROR_Y, MOST_VIEWS, Geometry, describe
 from .beams import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
 from .beams.free import Beam
+
+_KINDS = [
+    kind + form for form in ("", "_vec") for kind in ("parallel", "fanflat", "cone", "parallel3d")
+]
 
 
 def _axis(vol_geom: Mapping[str, Any], name: str, key: str) -> tuple[int, float, float]:
@@ -66,19 +71,51 @@ def _cone(proj_geom: Mapping[str, Any], grid: dict[str, Any]) -> Geometry:
     return VectorGeometry(**grid, vectors=mirrored, beam="cone")
 
 
+def _stack(proj_geom: Mapping[str, Any], grid: dict[str, Any]) -> Geometry:
+    """Build the parallel beam of one slice, for a scan in which each row sees just its own."""
+    (slices, *sides), (x, y, z) = grid["image_shape"], grid["image_center"]
+    plane = {"image_shape": sides, "pixel_size": grid["pixel_size"], "image_center": (x, y)}
+    plane["n_bins"], rows = proj_geom["DetectorColCount"], proj_geom["DetectorRowCount"]
+    geom: Geometry
+    if proj_geom["type"] == "parallel3d":
+        angles = np.negative(np.atleast_1d(proj_geom["ProjectionAngles"]))  # y is mirrored
+        geom = ParallelBeam(**plane, angles=angles, bin_width=proj_geom["DetectorSpacingX"])
+        heights, row_step = np.zeros(3), np.array([0, 0, proj_geom["DetectorSpacingY"]])
+    else:
+        vectors = checks.frozen_array("vectors", proj_geom["Vectors"], MOST_VIEWS)
+        if vectors.shape[1:] != MIRROR_Y.shape:
+            raise ValueError(f"vectors must have shape (views, 12), got {vectors.shape}")
+        points = (vectors * MIRROR_Y).reshape(-1, 4, 3)
+        geom = VectorGeometry(**plane, vectors=points[:, :3, :2].reshape(-1, 6), beam="parallel")
+        heights, row_step = points[:, :3, 2], points[:, 3]
+    thickness = grid["slice_thickness"]
+    is_level = np.allclose(heights, [0, z, 0], 0, 1e-6 * thickness)
+    if rows != slices or not (is_level and np.allclose(row_step / thickness, [0, 0, 1], 0, 1e-6)):
+        raise ValueError(
+            f"a {proj_geom['type']} scan must turn about z, with a detector row level with each "
+            f"slice; got {rows} rows for {slices} slices of {thickness:g} round z = {z:g}, and the "
+            f"row step {row_step.reshape(-1, 3)[0].tolist()}"
+        )
+    return geom
+
+
+@never_compiled
 def from_astra(proj_geom: Mapping[str, Any], vol_geom: Mapping[str, Any]) -> Geometry:
     """Convert ASTRA's two dictionaries to a geometry, without importing ASTRA.
 
     Args:
-        proj_geom: A `parallel`, `fanflat` or `cone` scan, or one of their `_vec` forms.
+        proj_geom: A `parallel`, `fanflat`, `cone` or `parallel3d` scan, or one of their `_vec`
+            forms. The last must turn about z, with a detector row for each slice.
         vol_geom: The image's grid, which must have square pixels.
 
     Returns:
-        A `ParallelBeam` or a `FanBeam` for the first two, and otherwise a `VectorGeometry`.
+        A `ParallelBeam` or a `FanBeam` for the first two, and otherwise a `VectorGeometry`. For
+        `parallel3d` it is the `ParallelBeam` of one slice, so that ASTRA's arrays are its batches.
     """
     try:
-        kinds = ("parallel", "fanflat", "cone", "parallel_vec", "fanflat_vec", "cone_vec")
-        kind = checks.choice("the type of proj_geom", proj_geom["type"], kinds)
+        kind = checks.choice("the type of proj_geom", proj_geom["type"], _KINDS)
+        if kind.startswith("parallel3d"):
+            return _stack(proj_geom, _image_grid(vol_geom, cone=True))
         if kind.startswith("cone"):
             return _cone(proj_geom, _image_grid(vol_geom, cone=True))
         arguments = _image_grid(vol_geom, cone=False) | {"n_bins": proj_geom["DetectorCount"]}

@@ -20,12 +20,14 @@ from linfbp_kernels.views import ARC, FLAT, PARALLEL, WEDGE, Array, Floats
 
 from .._util import checks
 from .._util.formats import FORMAT_VERSION, check_version
+from .._util.registry import never_compiled
 from .axes import CONE_AXES, SLICE_AXES, Axes
 from .cone import cone_views, is_bounded_cone, sees_volume
 from .coverage import find_coverage, helical_coverage
 from .description import Description
 from .frames import Frames, is_bounded, kernel_views, sees_image, vectors_from_frames
 from .gantry import Gantry, curve_views, curves, seen_slices
+from .rays import all_rays
 
 MOST_PIXELS_A_SIDE = 32_768
 MOST_BINS = 32_768
@@ -75,6 +77,8 @@ class Geometry(_Described, ABC):
     _TYPES: ClassVar[dict[str, type["Geometry"]]] = {}  # by the name that files store
 
     def __init_subclass__(cls, stored_as: str | None = None) -> None:
+        if "__init__" in vars(cls):  # Dynamo cannot follow its NumPy
+            cls.__init__ = never_compiled(cls.__init__)  # type: ignore[method-assign]
         if not stored_as:
             return
         known = Geometry._TYPES.get(stored_as, cls)
@@ -253,6 +257,26 @@ class Geometry(_Described, ABC):
         """
         return self._to_vectors(changes)
 
+    @never_compiled
+    def rays(self) -> tuple[torch.Tensor, torch.Tensor]:
+        """Return the line that each value of a sinogram integrates along.
+
+        Returns:
+            A point on each ray, and its direction of length 1. Both are (*sinogram_shape, 2) in
+            float64, as (x, y), or (*sinogram_shape, 3) for a cone beam. The point is the source
+            or, in a parallel beam, where the ray is nearest to the origin.
+
+        Example:
+            >>> points, directions = lf.standard_geometry(views=90, size=64).rays()
+            >>> points.shape, float(points[0, 0, 1])
+            (torch.Size([90, 92, 2]), -595.0)
+        """
+        if self._description.kind == WEDGE:
+            raise ValueError("a wedge has no rays of its own; use the helix from before widen")
+        points, directions = all_rays(self._description)
+        return torch.from_numpy(points), torch.from_numpy(directions)
+
+    @never_compiled
     def __getitem__(self, index: Any) -> Self:
         """Return the same scanner at some of its views.
 

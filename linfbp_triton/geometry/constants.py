@@ -21,7 +21,7 @@ def evaluate(function: Callable[..., T], *arguments: Any) -> T:
     return function(*arguments)
 
 
-def _untraced(function: Callable[..., T], *arguments: Any) -> T:
+def untraced(function: Callable[..., T], *arguments: Any) -> T:
     """Call `function` so that `torch.compile` takes its result as a constant."""
     if torch.compiler.is_compiling():
         from . import tracing  # noqa: F401  (Dynamo runs this import when it traces)
@@ -41,7 +41,7 @@ def derived(function: Callable[..., T], geom: Geometry, *options: Hashable) -> T
     parts = describe(geom)
     if not torch.compiler.is_compiling():
         return _kept(parts.scan, parts.spec, function, options)
-    result: T = _untraced(_derive, function, parts.spec, *options)
+    result: T = untraced(_derive, function, parts.spec, *options)
     return result
 
 
@@ -63,7 +63,7 @@ class Constant:
         self, geom: Geometry, like: Tensor, option: Any = None, dtype: torch.dtype | None = None
     ) -> Tensor:
         """Return the array on the device of `like`, and by default with its dtype."""
-        arguments = describe(geom).spec, self.name, _untraced(json.dumps, option)
+        arguments = describe(geom).spec, self.name, untraced(json.dumps, option)
         result: Tensor = _OP(*arguments, dtype or like.dtype, like.device)
         return result
 

@@ -1,19 +1,21 @@
 """Find which part of the circle the views cover, and the angle that each view stands for."""
 
+import math
 from dataclasses import dataclass
 
 import numpy as np
 from numpy.typing import NDArray
 
-from linfbp_kernels.views import Floats
+from linfbp_kernels.views import Array, Floats, library_of
 
-_SAME_ANGLE = 1e-5  # radians: above the rounding of float32 angles, below any real step
+SAME_ANGLE = 1e-5  # radians: above the rounding of float32 angles, below any real step
 _MOST_JITTER = np.radians(0.5)  # between the exposures of one direction
-# A hole is one of a few gaps that stand clear of all others. Jitter and random angles make none,
-# and a few dropped views are better bridged by their neighbours.
+# A hole is one of a few gaps that stand clear of all others, and that chance does not explain. So
+# random angles make none, however few, and a few dropped views are bridged by their neighbours.
 _MOST_HOLES = 4
 _HOLE_RATIO = 2.5
-_SMALLEST_HOLE = np.radians(3.5)
+_SMALLEST_HOLE = math.radians(3.5)
+_BY_CHANCE = 1e-4
 
 
 @dataclass(frozen=True)
@@ -69,12 +71,29 @@ class Coverage:
         return [(views[before], 1 - way), (np.roll(views, -1)[before], way)]
 
 
-def _find_holes(gaps: Floats) -> NDArray[np.bool_]:
-    descending = np.sort(gaps)[::-1]
-    for count in range(min(_MOST_HOLES, len(gaps) // 2), 0, -1):
-        if descending[count - 1] > max(_HOLE_RATIO * descending[count], _SMALLEST_HOLE):
-            return np.asarray(gaps >= descending[count - 1])
-    return np.zeros(len(gaps), bool)
+def _chance(base: Array, power: Array) -> Array:
+    return library_of(base).clip(base, 0, 1) ** power
+
+
+def least_hole(descending: Array, count: Array) -> Array:
+    """Return the smallest gap that is a hole, or infinity, in NumPy or in PyTorch.
+
+    `descending` holds the sorted gaps of `count` directions on its last axis, and then zeros.
+    """
+    xp, period = library_of(descending), descending.sum(-1)
+    least, left, choices = period * np.inf, period, 1.0
+    smallest = xp.amin(xp.where(descending > 0, descending, np.inf), -1)
+    for holes in range(1, min(_MOST_HOLES, descending.shape[-1] // 2) + 1):
+        hole, largest = descending[..., holes - 1], descending[..., holes]
+        left, rest, choices = left - hole, count - holes, choices * (count - holes + 1) / holes
+        stands_clear = (hole > _HOLE_RATIO * largest) & (hole > _SMALLEST_HOLE) & (rest >= holes)
+        # These bound the chances that random angles leave such holes, or such even steps.
+        so_wide = choices * _chance(1 - holes * hole / period, count - 1)
+        mean = xp.clip(left, 1e-12, None) / xp.clip(rest, 1, None)
+        so_even = _chance(xp.minimum(largest / mean - 1, 1 - smallest / mean), xp.abs(rest - 1))
+        is_meant = (xp.minimum(so_wide, so_even) < _BY_CHANCE) | (2 * hole >= period)
+        least = xp.where(stands_clear & is_meant, hole, least)
+    return least
 
 
 def _direction_starts(ordered: Floats, period: float) -> NDArray[np.bool_]:
@@ -83,7 +102,7 @@ def _direction_starts(ordered: Floats, period: float) -> NDArray[np.bool_]:
     Gaps are jitter if they stand clear below all others, and leave tight groups.
     """
     gaps = np.diff(ordered, prepend=ordered[-1] - period)
-    sizes = np.sort(gaps[gaps > _SAME_ANGLE])
+    sizes = np.sort(gaps[gaps > SAME_ANGLE])
     jumps = np.log(sizes[1:] / sizes[:-1])
     # Among random angles, the k smallest gaps lie a factor r below the rest with a chance of r^-k.
     unlikely = jumps * np.arange(1, len(sizes)) > np.log(1000)
@@ -93,7 +112,7 @@ def _direction_starts(ordered: Floats, period: float) -> NDArray[np.bool_]:
         step = np.median(np.diff(first, append=first[0] + period))
         if (last - first).max() < min(step / 2, _MOST_JITTER):
             return starts
-    return gaps > _SAME_ANGLE
+    return gaps > SAME_ANGLE
 
 
 def find_coverage(angles: Floats, period: float = 2 * np.pi) -> Coverage:
@@ -108,7 +127,8 @@ def find_coverage(angles: Floats, period: float = 2 * np.pi) -> Coverage:
     direction_of_view[order] = np.cumsum(is_new) - 1
     directions = np.bincount(direction_of_view[order], ordered) / np.bincount(direction_of_view)
     gaps = np.diff(directions, append=directions[0] + period)
-    return Coverage(directions, direction_of_view, gaps, _find_holes(gaps))
+    holes = gaps >= least_hole(np.sort(gaps)[::-1], np.float64(len(gaps)))
+    return Coverage(directions, direction_of_view, gaps, holes)
 
 
 def helical_coverage(angles: Floats) -> Coverage:

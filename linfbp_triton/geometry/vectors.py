@@ -50,6 +50,8 @@ def stored_vectors(geom: Any, _: None) -> NDArray[Any]:
 
 def _by_view(name: str, value: Any, geom: Geometry, like: Tensor) -> Tensor:
     """Turn one changed argument into a tensor that broadcasts against (..., views)."""
+    if name == "angles":
+        checks.not_half(name, value)
     if not isinstance(value, Tensor):
         if name == "angles" and checks.is_integer(value):
             raise TypeError(f"angles must be radians for each of the views, got the count {value}")

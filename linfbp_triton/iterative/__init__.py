@@ -10,7 +10,7 @@ import torch
 from torch import Tensor
 
 from .._util import checks
-from .._util.registry import is_captured
+from .._util.registry import is_found
 from ..geometry.base import Geometry
 from ..geometry.beams.changes import with_finer_detector, with_margins
 from ..geometry.constants import derived
@@ -60,18 +60,11 @@ def check_settings(
     )
 
 
-def _is_found(faults: Tensor) -> bool:
-    """Say whether any value is at fault. A CUDA graph's values cannot be checked."""
-    return not is_captured(faults) and bool(faults.any())
-
-
 def _broadcast(name: str, value: Any, like: Tensor, shape: tuple[int, ...]) -> Tensor:
     """Return a tensor or an array in this shape, with the dtype and the device of `like`."""
     tensor = value if isinstance(value, Tensor) else torch.tensor(checks.real_array(name, value))
-    sides = zip(tensor.shape[::-1], shape[::-1], strict=False)
-    if tensor.ndim > len(shape) or any(ours not in (1, wanted) for ours, wanted in sides):
-        raise ValueError(f"{name} must broadcast to {tuple(shape)}, got {tuple(tensor.shape)}")
-    if tensor.is_complex() or _is_found(~tensor.isfinite()):
+    checks.broadcasts_to(name, tensor, shape)
+    if tensor.is_complex() or is_found(~tensor.isfinite()):
         raise ValueError(f"{name} must be finite and real, got NaN, infinity or complex values")
     return tensor.to(like).expand(shape)
 
@@ -107,16 +100,16 @@ def _check_problem(
     usable = data.isfinite()
     if ray_weights is not None:
         ray_weights = _broadcast("ray_weights", ray_weights, data, data.shape)
-        if _is_found(ray_weights < 0):
+        if is_found(ray_weights < 0):
             raise ValueError(f"ray_weights must not be negative, got {float(ray_weights.min()):g}")
         data, usable = data.masked_fill(ray_weights == 0, torch.nan), usable | (ray_weights == 0)
-    if _is_found(~usable):
+    if is_found(~usable):
         raise ValueError(
             "sinogram must be finite wherever ray_weights is not 0, got NaN or infinity"
         )
     if support is not None:
         support = _broadcast("support", support, data, shape).detach()
-        if _is_found((support != 0) & (support != 1)):
+        if is_found((support != 0) & (support != 1)):
             raise ValueError("support must be boolean, got values other than 0 and 1")
     tensors = data, ray_weights, start, support
     return _Problem._make(None if x is None else x.reshape(-1, *x.shape[-axes:]) for x in tensors)
@@ -134,7 +127,7 @@ def _ray_scales(weights: Tensor, data: Tensor, axes: tuple[int, ...]) -> Tensor:
 def _iterates(
     problem: _Problem, geom: Geometry, settings: Settings
 ) -> tuple[Iterator[Tensor], Tensor]:
-    """Return the endless images of a method, from the start on, and the unit that they are in."""
+    """Return the images of a method, from the start on, and the unit that they are in."""
     system = System(geom, support=problem.support, nonnegative=settings.nonnegative)
     peak = problem.data.detach().abs().nan_to_num(0).amax(system.axes, keepdim=True)
     unit = torch.where(peak > 0, peak, 1)
@@ -159,8 +152,10 @@ def _iterates(
         mean, noise = measure(problem.data / unit, system.axes)
         levels = Levels(mean, noise * (math.prod(factors) / math.sqrt(factors[-1])))
         later = total_variation(system, data, image, settings.weight, levels)
+    elif settings.method == "cgls":
+        later = cgls(system, data, image, settings.iterations)
     else:
-        later = {"sirt": sirt, "sart": sart, "cgls": cgls}[settings.method](system, data, image)
+        later = {"sirt": sirt, "sart": sart}[settings.method](system, data, image)
     return chain([image], later), unit / geom.pixel_size
 
 

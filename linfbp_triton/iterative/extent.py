@@ -75,9 +75,11 @@ class _Sample(NamedTuple):
 def _some_rays(geom: Geometry, rows: int, views: int, bins: int) -> tuple[_Rays, Lines]:
     n_rows = math.prod(geom.sinogram_shape[:-2])
     rays = _Rays(
-        spread_indices(n_rows, rows), spread_views(geom, views), spread_indices(geom.n_bins, bins)
+        spread_indices(n_rows, rows),
+        spread_views(describe(geom), views),
+        spread_indices(geom.n_bins, bins),
     )
-    return rays, trace(geom, *rays)
+    return rays, trace(describe(geom), *rays)
 
 
 def _half_sides(geom: Geometry) -> Floats:

@@ -1,12 +1,19 @@
-"""Solve the least-squares problem by SIRT or CGLS. Each yields an endless run of images."""
+"""Solve the least-squares problem by SIRT or CGLS. Each yields its images as it goes."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import replace
+from functools import partial
+from itertools import islice
 
 import torch
 from torch import Tensor
 
+from .._util.registry import is_captured
+from ..ops.autograd import is_differentiated
+from .implicit import Operator, with_derivative
 from .system import System, ratio
+
+Dot = Callable[[Tensor, Tensor], Tensor]
 
 _GRAZING = 1e-5  # of the largest sum of weights; below it, a sum is rounding
 
@@ -39,17 +46,69 @@ def sirt(system: System, data: Tensor, image: Tensor) -> Iterator[Tensor]:
         yield image
 
 
-def cgls(system: System, data: Tensor, image: Tensor) -> Iterator[Tensor]:
-    """Yield the images of conjugate gradients on the normal equations."""
-    misfit = data - system.project(image)
-    direction = descent = system.adjoint(misfit)
-    power = system.dot(descent, descent)
+def _conjugate_gradients(
+    forward: Operator, transposed: Operator, dot: Dot, data: Tensor, image: Tensor
+) -> Iterator[tuple[Tensor, Tensor]]:
+    """Yield the images of CGLS, each with whether it had converged before its step."""
+    misfit = data - forward(image)
+    direction = descent = transposed(misfit)
+    power = dot(descent, descent)
+    least = torch.finfo(power.dtype).eps * power.detach()
+    settled = power <= least
+
+    def quotient(above: Tensor, below: Tensor) -> Tensor:
+        """Divide. Quotients of rounding errors take no gradient, which could be infinite."""
+        return ratio(*(torch.where(settled, x.detach(), x) for x in (above, below)))
+
     while True:
-        change = system.project(direction)
+        change = forward(direction)
         # The textbook's step, power / ‖change‖², diverges once rounding is all that is left.
-        step = ratio(system.dot(misfit, change), system.dot(change, change))
+        step = quotient(dot(misfit, change), dot(change, change))
         image, misfit = image.addcmul(step, direction), misfit.addcmul(-step, change)
+        yield image, settled
+        descent, previous = transposed(misfit), power
+        power = dot(descent, descent)
+        settled = settled | (power <= least)
+        direction = descent.addcmul(quotient(power, previous), direction)
+
+
+def _pseudo_inverse(
+    forward: Operator, transposed: Operator, dot: Dot, iterations: int, data: Tensor
+) -> Tensor:
+    """Apply the pseudo-inverse of `forward`, as far as so many iterations reach."""
+    unit = dot(data.abs(), torch.ones_like(data))
+    data = ratio(data, unit)
+    images = _conjugate_gradients(
+        forward, transposed, dot, data, torch.zeros_like(transposed(data))
+    )
+    return next(islice(images, iterations - 1, None))[0] * unit
+
+
+def _as_solution(
+    system: System, data: Tensor, start: Tensor, image: Tensor, iterations: int
+) -> Tensor:
+    """Return `image` with the derivatives of the least-squares solution that is nearest `start`."""
+    image = image.detach() + (start - start.detach())
+    misfit, scales = data - system.project(image), system.ray_scales
+    if scales is not None:  # they weight the misfit a second time, in the normal equations
+        misfit = misfit + misfit.detach() * ratio(scales, scales.detach())
+    project, adjoint, dot = system.project, system.adjoint, system.dot
+    solve = partial(_pseudo_inverse, project, adjoint, dot, iterations)
+    transposed = partial(
+        _pseudo_inverse, adjoint, lambda x: project(system.within_support(x)), dot, iterations
+    )
+    return with_derivative(image, misfit, solve, transposed)
+
+
+def cgls(system: System, data: Tensor, start: Tensor, iterations: int) -> Iterator[Tensor]:
+    """Yield so many images of conjugate gradients on the normal equations.
+
+    Steps stop once the data are fitted, even if a change of the data would need more. So the last
+    image takes its derivatives from the solution wherever it has converged.
+    """
+    images = _conjugate_gradients(system.project, system.adjoint, system.dot, data, start)
+    for count, (image, settled) in enumerate(islice(images, iterations), 1):
+        is_wanted = count == iterations and is_differentiated(image)
+        if is_wanted and (is_captured(image) or settled.any()):
+            image = torch.where(settled, _as_solution(system, data, start, image, count), image)
         yield image
-        descent, previous = system.adjoint(misfit), power
-        power = system.dot(descent, descent)
-        direction = descent.addcmul(ratio(power, previous), direction)

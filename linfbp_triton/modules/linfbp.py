@@ -11,13 +11,21 @@ from ..analytic.fbp import filtered_coefficients, warn_of_geometry
 from ..analytic.filters import FilterName, check_filter
 from ..analytic.interpolation import Settings
 from ..analytic.margins import Widening
+from ..analytic.weights.changes import with_own_steps
 from ..analytic.widening import find_widening, widen_vectors
 from ..bases import NAMED, Basis, BasisName, FourierBasis, LinearBasis, basis_from_spec
 from ..geometry.base import Geometry, axes_of, check_geometry, is_helix
 from ..geometry.beams.subviews import subview_geometry
 from ..geometry.constants import Constant, derived
 from ..ops.backends import BACKENDS, BackendName
-from ..ops.functional import backproject, check_sinogram, in_full_precision, result_dtype
+from ..ops.functional import (
+    backproject,
+    broadcast_batches,
+    check_sinogram,
+    check_vectors,
+    in_full_precision,
+    result_dtype,
+)
 from .network import CoefficientNetwork
 from .subviews import interpolate_rows, parallel_redundancy, subview_vectors, to_rows
 
@@ -185,13 +193,11 @@ class LearnedBackprojection(nn.Module):
             return coeffs.movedim(-3, axes.channel)
 
         coeffs = axes.over_rows(of_rows, filtered)
+        if vectors is not None:
+            vectors = broadcast_batches(coeffs, -axes.channel, self._moved(vectors, detector))[1]
+            coeffs = with_own_steps(coeffs, fine, vectors)
         image = backproject(
-            coeffs,
-            fine,
-            self.basis,
-            ensemble=self.ensemble,
-            vectors=None if vectors is None else self._moved(vectors, detector),
-            backend=self.backend,
+            coeffs, fine, self.basis, ensemble=self.ensemble, vectors=vectors, backend=self.backend
         )
         return image.to(result_dtype(filtered))
 
@@ -282,7 +288,12 @@ class LInFBP(nn.Module):
         """
         truncated = self.truncated if truncated is None else truncated
         check_sinogram(sinogram, self.geom)
-        coeffs = filtered_coefficients(sinogram, self.geom, Settings(self.filter, bool(truncated)))
+        settings = Settings(self.filter, bool(truncated))
+        if vectors is not None:
+            check_vectors(vectors, self.geom)
+            aligned = broadcast_batches(sinogram, len(self.geom.sinogram_shape), vectors)[1]
+            settings = settings._replace(vectors=aligned)
+        coeffs = filtered_coefficients(sinogram, self.geom, settings)
         filtered = coeffs.squeeze(axes_of(self.geom).channel)
         warn_of_geometry(self.geom, moved=vectors is not None)
         moved = {} if vectors is None else {"vectors": vectors}  # a user's own layer may take none

@@ -9,7 +9,7 @@ from torch import Tensor
 
 from linfbp_kernels.views import PARALLEL, Floats
 
-from ..analytic.redundancy import redundancy_weights
+from ..analytic.weights.redundancy import redundancy_weights
 from ..geometry.base import Geometry, describe
 from ..geometry.beams.subviews import (
     direction_frames,

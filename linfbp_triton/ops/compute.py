@@ -1,7 +1,11 @@
 """Do the work of the registered ops: flatten the batch, run a backend, and restore the shape.
 
-`vectors` has as many batch dimensions as `x`, each of its size or of size 1.
+`vectors` has as many batch dimensions as `x`, each of its size or of size 1. For `project` and its
+transpose it may also be integers, as (..., views, 1), which pick views of the geometry.
 """
+
+from dataclasses import replace
+from typing import TypeGuard
 
 import torch
 from torch import Tensor
@@ -9,17 +13,42 @@ from torch import Tensor
 from linfbp_kernels.views import WEDGE
 
 from .. import reference
-from ..geometry.base import check_not_curved, describe
+from .._util import checks
+from ..geometry.base import check_not_curved, describe, is_cone
+from ..geometry.beams.changes import fan_of_one_row
+from ..geometry.constants import derived
 from . import backends
-from .moved import move
-from .operators import BACKPROJECT, BACKPROJECT_ADJOINT, Call, Operator, Options
+from .moved import checked_views, for_items, move
+from .operators import (
+    BACKPROJECT,
+    BACKPROJECT_ADJOINT,
+    PROJECT,
+    PROJECT_ADJOINT,
+    Call,
+    Operator,
+    Options,
+    Space,
+    sinogram,
+)
+
+
+def _picks_views(vectors: Tensor | None) -> TypeGuard[Tensor]:
+    return vectors is not None and not vectors.is_floating_point()
+
+
+def item_shape(space: Space, vectors: Tensor | None, options: Options) -> tuple[int, ...]:
+    """Return the shape of one item of an operator's source or target."""
+    shape = space(options.geom, options.channels)
+    if space is sinogram and _picks_views(vectors):
+        return *shape[:-2], vectors.shape[-2], shape[-1]
+    return shape
 
 
 def batch_shape(
     operator: Operator, x: Tensor, vectors: Tensor | None, options: Options
 ) -> torch.Size:
     """Return the batch's shape, after checking the other axes, which the kernels trust."""
-    source = operator.source(options.geom, options.channels)
+    source = item_shape(operator.source, vectors, options)
     if x.shape[-len(source) :] != source:
         raise ValueError(
             f"{operator.name} needs a shape that ends in {source}, got {tuple(x.shape)}"
@@ -29,8 +58,12 @@ def batch_shape(
         raise ValueError(f"a wedge has no {operator.name}; use the helix from before widen")
     if vectors is None:
         return batch
-    check_not_curved(options.geom)
-    one = describe(options.geom).vectors.shape
+    if _picks_views(vectors) and operator in (PROJECT, PROJECT_ADJOINT):
+        one: tuple[int, ...] = (*vectors.shape[-2:-1], 1)
+    else:
+        checks.float_tensor("vectors", vectors)
+        check_not_curved(options.geom)
+        one = describe(options.geom).vectors.shape
     fits = vectors.ndim == len(batch) + 2 and vectors.shape[-2:] == one
     if not fits or vectors.device != x.device:
         raise ValueError(
@@ -52,19 +85,34 @@ def _working_dtype(x: Tensor) -> torch.dtype:
 
 def _call(x: Tensor, vectors: Tensor | None, batch: torch.Size, options: Options) -> Call:
     backend = backends.choose_backend(options.backend, x.device)
-    moved = None if vectors is None else move(options.geom, vectors, batch, backend)
-    return Call(options, backend, x.dtype == torch.float64, moved)
+    call = Call(options, backend, x.dtype == torch.float64)
+    if _picks_views(vectors):
+        picks = checked_views(for_items(vectors, batch)[..., 0].long(), options.geom.n_views)
+        return call._replace(picks=picks)
+    if vectors is None:
+        return call
+    return call._replace(moved=move(options.geom, vectors, batch, backend))
 
 
 def _run(operator: Operator, x: Tensor, call: Call) -> Tensor:
-    plain = call.backend == "reference"
-    return operator.reference(x, call.setup) if plain else operator.kernel(x, call)
+    geom = call.options.geom
+    if call.backend != "reference":
+        if call.moved is None and is_cone(geom) and (fan := derived(fan_of_one_row, geom)):
+            call = call._replace(options=call.options._replace(geometry=describe(fan).spec))
+            return operator.kernel(x.squeeze(-3), call).unsqueeze(-3)
+        return operator.kernel(x, call)
+    if call.picks is None:
+        return operator.reference(x, call.setup)
+    parts = zip(x.chunk(len(call.picks)), call.picks, strict=True)
+    return torch.cat(
+        [operator.reference(own, replace(call.setup, geom=geom[k])) for own, k in parts]
+    )
 
 
 def compute(operator: Operator, x: Tensor, vectors: Tensor | None, options: Options) -> Tensor:
     """Apply an operator to `x`, on the kernels or in the reference."""
-    geom, batch = options.geom, batch_shape(operator, x, vectors, options)
-    shape = (*batch, *operator.target(geom, options.channels))
+    batch = batch_shape(operator, x, vectors, options)
+    shape = (*batch, *item_shape(operator.target, vectors, options))
     if x.numel() == 0:
         return x.new_zeros(shape)
     call = _call(x, vectors, batch, options)

@@ -45,6 +45,7 @@ def check_vectors(vectors: Tensor, geom: Geometry) -> None:
     check_not_curved(geom)
     columns = axes_of(geom).vector_columns
     checks.ends_in_shape("vectors", vectors, (geom.n_views, columns), ("views", str(columns)))
+    checks.not_half("vectors", vectors)
 
 
 def broadcast_batches(x: Tensor, item_axes: int, vectors: Tensor) -> tuple[Tensor, Tensor]:
@@ -56,6 +57,13 @@ def broadcast_batches(x: Tensor, item_axes: int, vectors: Tensor) -> tuple[Tenso
         vectors = vectors.to(x.device)
     if not theirs:
         return x, vectors[(None,) * len(ours)]
+    if len(ours) > len(theirs) and ours[0] == theirs[0] != 1:
+        spaced = f"vectors[{', '.join([':'] * len(theirs) + ['None'] * (len(ours) - len(theirs)))}]"
+        raise ValueError(
+            f"batches align from the right, so vectors of the batch {tuple(theirs)} would not meet "
+            f"their own samples in data of the batch {tuple(ours)}; pass {spaced} for that, or "
+            "vectors[None] to put every sample in every scanner"
+        )
     shared = range(-min(len(ours), len(theirs)), 0)  # torch 2.8 cannot compile an uneven zip
     if any(ours[k] != theirs[k] and ours[k] != 1 and theirs[k] != 1 for k in shared):
         raise ValueError(
@@ -75,8 +83,16 @@ def run_operator(
     backend: BackendName,
     basis: tuple[str, int] = ("", 1),
     ensemble: bool = True,
+    views: Tensor | None = None,
 ) -> Tensor:
-    """Apply an operator to a checked `x`. `basis` is its text and its number of functions."""
+    """Apply an operator to a checked `x`. `basis` is its text and its number of functions.
+
+    In place of `vectors`, the projector may take indices of `views`, with the batch axes of `x`.
+    """
+    if x.is_complex():
+        real = run_operator(operator, x.real, geom, vectors, backend, basis, ensemble, views)
+        imaginary = run_operator(operator, x.imag, geom, vectors, backend, basis, ensemble, views)
+        return torch.complex(real, imaginary)
     checks.choice("backend", backend, BACKENDS)
     options = Options(describe(geom).spec, *basis, bool(ensemble), backend)
     if (dtype := result_dtype(x)) != x.dtype:
@@ -84,14 +100,14 @@ def run_operator(
     if vectors is not None:
         check_vectors(vectors, geom)
         x, vectors = broadcast_batches(x, len(operator.source(geom, options.channels)), vectors)
-    return apply(operator, x, vectors, options)
+    return apply(operator, x, vectors if views is None else views[..., None], options)
 
 
 def _coeffs_and_basis(
     coeffs: Tensor, geom: Geometry, basis: BasisName | Basis
 ) -> tuple[Tensor, tuple[str, int]]:
     """Check the channels of `coeffs` against the basis, which a name takes from them."""
-    check_sinogram(coeffs, geom, "coeffs")
+    check_sinogram(checks.real_part(coeffs), geom, "coeffs")
     axis = axes_of(geom).channel
     coeffs = coeffs[None] if coeffs.ndim < -axis else coeffs
     channels = coeffs.shape[axis]
@@ -216,7 +232,7 @@ def backproject_adjoint(
     Returns:
         Coefficients, as (..., C, views, bins), or (..., C, rows, views, bins) for a cone beam.
     """
-    check_image(image, geom)
+    check_image(checks.real_part(image), geom)
     if not isinstance(basis, Basis):
         raise TypeError(
             "basis must be an object such as LinearBasis(k) or FourierBasis(k), since an image "
@@ -246,7 +262,7 @@ def project(
         >>> lf.project(lf.chest_phantom(64), geom).shape
         torch.Size([90, 92])
     """
-    check_image(image, geom)
+    check_image(checks.real_part(image), geom)
     return run_operator(PROJECT, image, geom, vectors, backend)
 
 
@@ -272,5 +288,5 @@ def project_adjoint(
     Returns:
         An image, as (..., H, W), or (..., Z, H, W) for a cone beam.
     """
-    check_sinogram(sinogram, geom)
+    check_sinogram(checks.real_part(sinogram), geom)
     return run_operator(PROJECT_ADJOINT, sinogram, geom, vectors, backend)

@@ -11,7 +11,7 @@ import torch
 from torch import Tensor
 
 from .._util.registry import LIBRARY, define
-from .compute import batch_shape, compute, compute_gradient
+from .compute import batch_shape, compute, compute_gradient, item_shape
 from .operators import PAIRS, Operator, Options
 
 _OPTIONS = "str geometry, str basis, SymInt channels, bool ensemble, str backend"
@@ -30,7 +30,7 @@ def _real(operator: Operator, x: Tensor, *arguments: Any) -> Tensor:
 def _fake(operator: Operator, x: Tensor, *arguments: Any) -> Tensor:
     vectors, options = _split(arguments)
     batch = batch_shape(operator, x, vectors, options)
-    return x.new_empty(*batch, *operator.target(options.geom, options.channels))
+    return x.new_empty(*batch, *item_shape(operator.target, vectors, options))
 
 
 def _real_gradient(operator: Operator, x: Tensor, y: Tensor, vectors: Tensor, *rest: Any) -> Tensor:

@@ -7,8 +7,11 @@ import torch
 from torch import Tensor
 
 from linfbp_kernels.backend import GpuBackend
+from linfbp_kernels.cone import ConeScan
+from linfbp_kernels.scan import Scan
 from linfbp_kernels.views import Array
 
+from .._util.registry import is_watched
 from ..geometry.base import Geometry, describe, is_cone
 from ..geometry.cone import cone_views, is_bounded_cone, sees_volume
 from ..geometry.frames import (
@@ -70,12 +73,17 @@ def _checked_views(vectors: Array, geom: Geometry) -> tuple[Array, Array]:
     return views, (sees_image(frames, views, geom.image_shape) & is_bounded(views)).all(-1)
 
 
-def move(geom: Geometry, vectors: Tensor, batch: torch.Size, backend: str) -> Moved:
-    """Convert `vectors` for a chosen backend, for the whole batch or for each item."""
+def for_items(vectors: Tensor, batch: torch.Size) -> Tensor:
+    """Return contiguous vectors with one batch dimension: for the whole batch, or for each item."""
     if vectors.shape[:-2].numel() > 1:
         vectors = vectors.expand(*batch, -1, -1)
     vectors = vectors if vectors.ndim == 3 else vectors.reshape(-1, *vectors.shape[-2:])
-    vectors, own = vectors.detach().contiguous(), describe(geom)
+    return vectors.detach().contiguous()
+
+
+def move(geom: Geometry, vectors: Tensor, batch: torch.Size, backend: str) -> Moved:
+    """Convert `vectors` for a chosen backend, for the whole batch or for each item."""
+    vectors, own = for_items(vectors, batch), describe(geom)
     if backend == "triton":
         kernels: GpuBackend[Any] = backends.gpu_cone() if is_cone(geom) else backends.gpu()
         return Moved(geom, vectors, *kernels.views_from_vectors(vectors, own.scan), kernels)
@@ -88,3 +96,37 @@ def move(geom: Geometry, vectors: Tensor, batch: torch.Size, backend: str) -> Mo
     own_vectors = own.scan.on_device("own vectors", lambda: own.vectors, *like)
     own_views = own.scan.on_device("own views", lambda: own.scan.views, *like)
     return Moved(geom, vectors.where(kept, own_vectors), views.where(kept, own_views), ~usable)
+
+
+class ViewIndexError(IndexError, ValueError):
+    """An index of `views` lies outside the scan."""
+
+
+def checked_views(views: Tensor, n_views: int) -> Tensor:
+    """Refuse an index out of range. A GPU does so itself, as it does for any bad index of torch."""
+    inside = views.clamp(0, n_views - 1)
+    wanted = f"views must be from 0 to {n_views - 1}"
+    if not views.is_cpu:
+        torch._assert_async((inside == views).all(), wanted)
+    elif not torch.equal(inside, views):
+        raise ViewIndexError(f"{wanted}, got {int(views[inside != views][0])}")
+    return inside
+
+
+def with_picked_views(scan: Scan, picks: Tensor) -> Scan:
+    """Return the scan with those of its views that `picks` names, for one call."""
+    if isinstance(scan, ConeScan):
+        return scan.with_moved(picks)
+    own = scan.on_device("own views", lambda: scan.views, torch.float64, picks.device)
+    return scan.stand_in(picks.shape[1]).with_moved(own[picks])
+
+
+def picked_vectors(vectors: Tensor, views: Tensor) -> Tensor:
+    """Take (..., V) views from (..., views, columns). The two batches broadcast."""
+    if is_watched(views):  # nothing may read the values, so a bad index is left to torch
+        views = views.where(views >= 0, vectors.shape[-2])
+    else:
+        views = checked_views(views, vectors.shape[-2])
+    batch = torch.broadcast_shapes(vectors.shape[:-2], views.shape[:-1])
+    index = views[..., None].expand(*batch, -1, vectors.shape[-1])
+    return vectors.expand(*batch, -1, -1).gather(-2, index)

@@ -21,7 +21,7 @@ from ..bases import basis_from_spec, kernel_pieces
 from ..geometry.base import Geometry, describe, from_spec, is_cone
 from ..reference import sinc
 from . import backends
-from .moved import Moved
+from .moved import Moved, with_picked_views
 
 
 class Options(NamedTuple):
@@ -45,6 +45,7 @@ class Call(NamedTuple):
     backend: str  # as chosen for the data
     double: bool  # whether the data are float64
     moved: Moved | None = None
+    picks: Tensor | None = None  # of the geometry's own views, as (1 or the batch, views)
 
     @property
     def kernels(self) -> Backend[Any]:
@@ -59,6 +60,8 @@ class Call(NamedTuple):
     @property
     def scan(self) -> Scan:
         scan = describe(self.options.geom).scan
+        if self.picks is not None:
+            return with_picked_views(scan, self.picks)
         return scan if self.moved is None else scan.with_moved(self.moved.views)
 
     @property

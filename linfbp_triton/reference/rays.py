@@ -179,7 +179,9 @@ def cone_rays(setup: Setup, views: slice, like: Tensor) -> tuple[Tensor, Tensor]
     if describe(geom).kind == ARC:
         towards = (
             towards
-            + exact(like, arc_bends(geom, views, slice(None))).movedim(-1, 0)[:, None, :, None]
+            + exact(like, arc_bends(describe(geom), views, slice(None))).movedim(-1, 0)[
+                :, None, :, None
+            ]
         )
     towards = towards.flatten(-2)[..., None]
     (x, y), z = _pixel_centres(geom, like), _slice_heights(geom, like)

@@ -52,6 +52,18 @@ def _check_data(sinograms: Tensor, images: Tensor, patients: Sequence[str]) -> N
         )
 
 
+def _stream_seed(seed: int, number: int) -> int:
+    """Give a run's draw its own seed. The CPU keeps 32 bits, and an odd factor keeps runs apart."""
+    return (number + 2654435761 * (seed + 1)) % 2**32
+
+
+def _seed_torch(device: torch.device, seed: int) -> None:
+    """Seed what a model draws, such as dropout's masks, so that a resumed run draws the same."""
+    torch.default_generator.manual_seed(seed)
+    if device.type == "cuda":
+        torch.cuda.default_generators[device.index].manual_seed(seed)
+
+
 def _uploaded(items: list[Tensor], device: torch.device) -> Tensor:
     """Stack a batch on the device. From pinned memory, the copy does not wait for a GPU."""
     batch = torch.stack(items)
@@ -94,7 +106,8 @@ def train(
         resume: Whether to continue the run in `checkpoint`, if that exists.
         overwrite: Whether to replace an existing `checkpoint`.
         report_every: The number of steps from one report to the next.
-        seed: It decides the held-out patients, the order of the slices and the noise.
+        seed: It decides the held-out patients, the order of the slices, the noise, and whatever
+            the model draws, as for dropout. Torch's own random numbers are left as they were.
         progress: Whether to show a progress bar.
 
     Returns:
@@ -130,13 +143,16 @@ def train(
         match_design(checkpoint, model)
     optimizer = make_optimizer(recipe, model.parameters())
     device = next(model.parameters()).device
+    # In float16 the gradients of a mean over many pixels would round to zero.
+    is_float16 = torch.get_autocast_dtype(device.type) == torch.float16
+    scaled = is_float16 and torch.is_autocast_enabled(device.type)
+    scaler = torch.amp.GradScaler(device.type, enabled=scaled)
+    torch.clear_autocast_cache()
 
     def measured(index: int, noise_number: int) -> Tensor:
         sinogram = sinograms[index]
         if photons is not None:
-            # The CPU generator keeps 32 bits of a seed; an odd factor keeps runs apart within them.
-            noise_seed = (noise_number + 2654435761 * (seed + 1)) % 2**32
-            sinogram = simulate_low_dose(sinogram, photons, seed=noise_seed)
+            sinogram = simulate_low_dose(sinogram, photons, seed=_stream_seed(seed, noise_number))
         return sinogram
 
     @torch.no_grad()
@@ -147,9 +163,11 @@ def train(
             psnr(result.flatten(0, -2), images[k].flatten(0, -2))
             for k, result in zip(held_out, results, strict=True)
         ]
+        torch.clear_autocast_cache()  # its copies of the weights have no gradients
         return float(torch.stack(scores).mean()) if scores else None
 
-    with process_group(device) as (rank, processes):
+    own_draws = torch.random.fork_rng([device] if device.type == "cuda" else [])
+    with process_group(device) as (rank, processes), own_draws:
         batch_size = recipe.batch_size or processes
         if batch_size % processes:
             raise ValueError(
@@ -179,6 +197,7 @@ def train(
             numbers = range(step * batch_size + rank, (step + 1) * batch_size, processes)
             chosen = [draw(groups, number, seed) for number in numbers]
             shared.train()
+            _seed_torch(device, _stream_seed(seed, -1 - len(images) - step * processes - rank))
             result = shared(_uploaded(list(map(measured, chosen, numbers)), device))
             if result.shape != (len(chosen), *images.shape[1:]):
                 raise ValueError(
@@ -187,9 +206,12 @@ def train(
                 )
             value = loss(recipe, result, _uploaded([images[k] for k in chosen], device))
             optimizer.zero_grad()
-            value.backward()
+            with torch.autocast(device.type, enabled=False):
+                scaler.scale(value).backward()
             optimizer.param_groups[0]["lr"] = learning_rate(recipe, step, steps)
-            optimizer.step()
+            scaler.step(optimizer)
+            scaler.update()
+            torch.clear_autocast_cache()  # or it would keep the old weights
             losses.append(value.detach())
             if bar is not None:
                 bar.update()

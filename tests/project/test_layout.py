@@ -13,7 +13,7 @@ CHAIN = [
     {"cli"},
     {""},
     {"training"},
-    {"modules", "diagnosis"},
+    {"modules", "projector", "diagnosis"},
     {"analytic", "io"},
     {"iterative"},
     {"preprocess"},

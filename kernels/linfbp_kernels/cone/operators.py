@@ -8,9 +8,15 @@ from torch import Tensor
 
 from ..pieces import Pieces
 from .blocks import Block, ray_blocks, voxel_blocks
-from .plans import ORDERS
+from .plans import ORDERS, ray_sweeps
 from .scan import COLUMN, ROW, SLICE, ConeScan
 from .sweep import Sweep, Sweeper
+
+
+def _own_rays(scan: ConeScan) -> list[Sweep]:
+    """Plan the rays of all the scan's own views, in those sweeps that any of them takes."""
+    sweeps = ray_sweeps(scan.with_moved(None), torch.from_numpy(scan.views))
+    return [sweep for sweep in sweeps if (sweep.spans[:, 0] < sweep.spans[:, 1]).any()]
 
 
 def _blocks(
@@ -19,6 +25,9 @@ def _blocks(
     """Yield each item of the batch with each of its blocks. A geometry keeps them, on the host."""
     if scan.moved is None:
         planned = [scan.cached(key, lambda: list(plan(torch.from_numpy(scan.views))))]
+    elif scan.picks_views:
+        whole = scan.cached("all rays", lambda: _own_rays(scan))
+        planned = [[Block(sweep._replace(picks=own)) for sweep in whole] for own in scan.moved]
     else:
         planned = [list(plan(views)) for views in scan.moved]
     for item in range(batch):
@@ -90,7 +99,8 @@ def backproject_adjoint(
 
 
 def project(sweeper: Sweeper, volumes: Tensor, scan: ConeScan) -> Tensor:
-    projections = sweeper.zeros(volumes, len(volumes), scan.n_rows, scan.n_views, scan.n_bins)
+    n_views = scan.n_views if scan.moved is None else scan.moved.shape[1]
+    projections = sweeper.zeros(volumes, len(volumes), scan.n_rows, n_views, scan.n_bins)
     for part in _ray_sweeps(scan, volumes, projections):
         sweeper.add_forward(*part)
     return projections

@@ -20,6 +20,9 @@ class ConeScan(Scan):
     A voxel (k, i, j) meets the detector in row up / along and bin across / along, all counted from
     the middle. Its distance weight is 1 / along². That holds if `kind` is FLAT, and curves.py
     describes an ARC and a WEDGE.
+
+    No matrix could stand for an arc's view. So for the projector, `moved` may also be indices of
+    the scan's own views, as (1 or the batch, any number).
     """
 
     n_slices: int
@@ -33,6 +36,10 @@ class ConeScan(Scan):
     @property
     def volume_shape(self) -> tuple[int, int, int]:
         return self.n_slices, *self.image_shape
+
+    @property
+    def picks_views(self) -> bool:
+        return self.moved is not None and not self.moved.is_floating_point()
 
     @property
     def upright(self) -> bool:

@@ -55,12 +55,13 @@ class Sweep(NamedTuple):
     # The (views, 12) that it was planned from, if they are moved. A GPU plans again from these.
     moved: Tensor | None = None
     every_view: bool = True  # takes part, and not only those that look along `axis`
+    picks: Tensor | None = None  # the view of each sheet of rays, if they are not all in order
 
     @property
     def views_are_planes(self) -> bool:
         return self.rays is None
 
-    def of_views(self, views: slice) -> "Sweep":
+    def of_views(self, views: slice | Tensor) -> "Sweep":
         rays = self.rays and self.rays._replace(directions=self.rays.directions[views])
         return self._replace(
             matrices=self.matrices[views],
@@ -72,6 +73,10 @@ class Sweep(NamedTuple):
             groups=None if self.groups is None else self.groups[views],
             moved=None if self.moved is None else self.moved[views],
         )
+
+    def picked(self) -> "Sweep":
+        """Return the sweep with a view for each sheet. This reads `picks` on the host."""
+        return self if self.picks is None else self._replace(picks=None).of_views(self.picks)
 
     def fold(self, by_matrix: Tensor, layers: Tensor) -> Tensor:
         """Turn a gradient (planes, sheets, 3, 3) at these `layers` into one for `matrices`."""

@@ -8,7 +8,7 @@ from typing import Any
 
 import numpy as np
 
-from linfbp_kernels.views import ARC, PARALLEL, Floats
+from linfbp_kernels.views import ARC, FLAT, PARALLEL, Floats
 
 from ..base import Geometry, describe, is_cone
 from ..cone import Cone
@@ -78,18 +78,46 @@ def with_padding(geom: Geometry, padding: tuple[tuple[int, int], ...]) -> Geomet
     return geom._with(image_shape=shape, image_center=tuple(geom.image_center + moves[::-1]))
 
 
-def with_finer_detector(geom: Geometry, factors: tuple[int, ...]) -> Geometry:
-    """Return the scan with each step between its rows, if any, and its bins divided by a factor."""
+def _with_divided_steps(geom: Geometry, factors: tuple[int, ...], fewer: int) -> Geometry:
+    """Divide the steps between rows, if any, and bins, except for the last `fewer` of each."""
     *by_rows, by_bins = factors
-    sizes: dict[str, Any] = {"n_bins": (geom.n_bins - 1) * by_bins + 1}
+    sizes: dict[str, Any] = {"n_bins": (geom.n_bins - fewer) * by_bins + fewer}
     if by_rows:
-        sizes["n_rows"] = (geom.sinogram_shape[0] - 1) * by_rows[0] + 1
+        sizes["n_rows"] = (geom.sinogram_shape[0] - fewer) * by_rows[0] + fewer
     if isinstance(geom, ConeBeam):
         sizes["row_height"] = geom.row_height / by_rows[0]
     if isinstance(geom, RotatingBeam):
         return geom._with(bin_width=geom.bin_width / by_bins, **sizes)
     divisors = np.repeat([1, 1, by_bins, *by_rows], len(geom.image_shape))
     return with_vectors(geom, describe(geom).vectors / divisors, **sizes)
+
+
+def with_finer_detector(geom: Geometry, factors: tuple[int, ...]) -> Geometry:
+    """Return the scan with each step between its rows, if any, and its bins divided by a factor."""
+    return _with_divided_steps(geom, factors, fewer=1)
+
+
+def with_split_bins(geom: Geometry, parts: int) -> Geometry:
+    """Return the scan with each bin cut into so many parts, along the rows too if it has any."""
+    return _with_divided_steps(geom, (parts,) * (len(geom.sinogram_shape) - 1), fewer=0)
+
+
+def fan_of_one_row(geom: Geometry) -> Geometry | None:
+    """Return the fan that a cone is, if its one slice and one upright row lie in its orbit."""
+    parts = describe(geom)
+    if parts.kind != FLAT or geom.image_shape[0] != 1 or geom.sinogram_shape[0] != 1:
+        return None
+    points, (x, y, z) = parts.vectors.reshape(-1, 4, 3), geom.image_center
+    is_level = np.allclose(points[:, :3, 2], [z, z, 0], 0, 1e-12 * parts.spacings[0])
+    if not (is_level and (abs(points[:, 3, :2]) <= 1e-12 * abs(points[:, 3, 2:])).all()):
+        return None
+    grid: dict[str, Any] = {
+        "image_shape": geom.image_shape[1:],
+        "pixel_size": geom.pixel_size,
+        "n_bins": geom.n_bins,
+    }
+    vectors = points[:, :3, :2].reshape(-1, 6)
+    return VectorGeometry(**grid, image_center=(x, y), vectors=vectors, beam="fan")
 
 
 def with_binning(geom: Geometry, by_rows: int, by_bins: int) -> Geometry:

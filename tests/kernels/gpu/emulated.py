@@ -23,6 +23,7 @@ from bench.speed import host
 from bench.speed.emulator import emulator
 from linfbp_kernels import gpu
 from linfbp_kernels.gpu import launch, releases
+from linfbp_kernels.gpu.beam2d import lanes
 from linfbp_kernels.gpu.cone import sweeper
 from linfbp_triton.bases import kernel_pieces
 from linfbp_triton.geometry.base import describe
@@ -32,6 +33,7 @@ from ...analytic import test_sinc as sinc
 from ...cones import small
 from ...helices import wedge_of
 from ...helpers import error, fan, tiny
+from ...projector.test_projector import assert_views
 from .. import test_cone as cone
 from .. import test_helix as helix
 from ..test_backends import (
@@ -144,6 +146,19 @@ def wedges():
     assert_backprojection("triton", wedge_of(helix.FLAT), cone.K0, False, 1, F64)
     with mock.patch.object(sweeper, "_LEAST_BYTES", 1):
         assert_backprojection("triton", wedge_of(helix.TALL), cone.K0, True, 1, F32)
+
+
+def picked_views():
+    for geom in (FLAT, cone.UPRIGHT, helix.ARC):
+        assert_views("triton", geom)
+
+
+def stacks_of_lanes():
+    """Three groups leave the last of a stack of four empty, and five views fill two bundles."""
+    geom = fan(image_shape=(19, 25), angles=[0.1, 0.8, 1.2, 2.5, 4], n_bins=41, detector_offset=1)
+    with mock.patch.object(lanes, "_LEAST_THREADS", 0):
+        assert_backprojection("triton", geom, lf.LinearBasis(2), True, 11, F32)
+        assert_projection("triton", geom, 11, F32)
 
 
 def gridding():

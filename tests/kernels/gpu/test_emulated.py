@@ -21,6 +21,8 @@ from ...helpers import needs_triton, python, why_no_emulator
         "wild_cones",
         "arcs_and_helices",
         "wedges",
+        "picked_views",
+        "stacks_of_lanes",
         "gridding",
         "replays",
         "plain_launches",

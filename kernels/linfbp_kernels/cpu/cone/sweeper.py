@@ -28,13 +28,14 @@ class Sweeper:
 
     def add_forward(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> None:
         kernel = sweeps.forward_kernel(_variant(sweep, coeffs), sweep.upright)
-        for chunk in in_chunks(sweep, coeffs.numpy(), values.numpy()):
+        for chunk in in_chunks(sweep.picked(), coeffs.numpy(), values.numpy()):
             chunk.fill_table()
             chunk.run(kernel)
 
     def add_transposed(self, sweep: Sweep, coeffs: Tensor, values: Tensor) -> None:
         kernel = sweeps.transposed_kernel(_variant(sweep, coeffs), sweep.upright)
-        for chunk in in_chunks(sweep, coeffs.numpy(), values.numpy(), torch.get_num_threads()):
+        threads = torch.get_num_threads()
+        for chunk in in_chunks(sweep.picked(), coeffs.numpy(), values.numpy(), threads):
             chunk.run(kernel, chunk.plane_bounds(chunk.threads))
             chunk.add_to_coeffs()
 

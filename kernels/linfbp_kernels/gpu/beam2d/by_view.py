@@ -1,8 +1,5 @@
 """Backproject without the sum over views, by taking each view of each slice as its own scan."""
 
-from dataclasses import replace
-
-import numpy as np
 import torch
 from torch import Tensor
 
@@ -17,11 +14,9 @@ def _single_views(scan: Scan, like: Tensor) -> Scan:
     views = scan.moved
     if views is None:
         views = scan.on_device("own views", lambda: scan.views, torch.float64, like.device)
-    single = scan.cached(
-        "one view",
-        lambda: replace(scan, views=scan.views[:1], view_weights=np.ones(1), moved=None, _kept={}),
+    return scan.stand_in(1).with_moved(
+        views.expand(len(like), -1, -1).reshape(-1, 1, 8).contiguous()
     )
-    return single.with_moved(views.expand(len(like), -1, -1).reshape(-1, 1, 8).contiguous())
 
 
 def _weighted(coeffs: Tensor, scan: Scan) -> Tensor:

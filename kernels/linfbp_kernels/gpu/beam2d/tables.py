@@ -36,7 +36,10 @@ def _sources(
     LANES: constexpr,
 ) -> tl.tuple:
     """Return each lane's first bin and its step of ±1, its view's weight, and whether it exists."""
-    firsts, steps, weights, present = (), (), (), ()
+    firsts: tl.tuple = ()
+    steps: tl.tuple = ()
+    weights: tl.tuple = ()
+    present: tl.tuple = ()
     for lane in tl.static_range(LANES):
         plane, copy = slice_and_copy(group, lane, copies, LANES)
         view, backwards = tl.load(sources + (1 + line) * copies + copy), tl.load(sources + copy)

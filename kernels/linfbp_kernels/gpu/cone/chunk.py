@@ -15,6 +15,7 @@ from ..recording import Recorder
 
 VIEW_SIZE = constexpr(48)
 _CURVE, _PARTNERS = constexpr(32), constexpr(44)  # where these start in a view
+INDEX = constexpr(18)
 
 
 class Chunk(NamedTuple):
@@ -141,7 +142,8 @@ def load_plane(planes: tensor, plane: tensor) -> tl.tuple:
     return Plane(weight, index.to(tl.int64), from_middle, used != 0)
 
 
-def _views(sweep: Sweep) -> Tensor:
+def all_views(sweep: Sweep) -> Tensor:
+    """Return a sweep's views on the host, as `load_view` reads them."""
     middle, change = sweep.matrices.unbind(1)
     views = middle.new_zeros(len(middle), VIEW_SIZE.value // 4, 4)
     views[:, :3, :3], views[:, :3, 3] = middle, change[..., 2]
@@ -172,7 +174,7 @@ def all_planes(sweep: Sweep, n_planes: int) -> Tensor:
 def listed(recorder: Recorder, sweep: Sweep, n_planes: int) -> Chunk:
     """Return a sweep of a geometry's own views as one chunk, less those with empty spans."""
     used, planes = sweep.spans[:, 0] < sweep.spans[:, 1], all_planes(sweep, n_planes)
-    views = recorder.uploaded(_views(sweep)[used])
+    views = recorder.uploaded(all_views(sweep)[used])
     planes = recorder.uploaded(planes[used] if sweep.views_are_planes else planes)
     groups = None if sweep.groups is None else sweep.groups[used]
     return Chunk(recorder, sweep, views, planes, planes[:0], groups)

@@ -1,4 +1,4 @@
-"""Plan and list a sweep of moved views on the device, as cone/plans.py and chunk.py do on the host.
+"""List a sweep of moved or picked views on the device, as plans.py and chunk.py do.
 
 PyTorch would take hundreds of launches for that. Here a program takes one view, in float64.
 """
@@ -6,6 +6,7 @@ PyTorch would take hundreds of launches for that. Here a program takes one view,
 import torch
 import triton
 import triton.language as tl
+from torch import Tensor
 from triton.language import constexpr, tensor
 
 from ...cone import plans
@@ -13,12 +14,14 @@ from ...cone.sweep import ROWS_BEFORE, Sweep
 from ..launch import VIEW_BLOCKS, kernel
 from ..recording import Recorder
 from .chunk import (
+    INDEX,
     VIEW_SIZE,
     Chunk,
     Linear,
     Matrix,
     View,
     all_planes,
+    all_views,
     load_view,
     store_direction,
     store_view,
@@ -132,30 +135,55 @@ def _mark_planes(
     tl.store(planes + 4 * plane + 3, used if VOXELS else tl.max(used), plane < n_planes)
 
 
-def listed_on_device(
-    recorder: Recorder, sweep: Sweep, coeffs_shape: torch.Size, values_shape: torch.Size
-) -> Chunk:
-    """Return a whole sweep as one chunk. The kernels skip the views with empty spans."""
-    (_, rows, n_planes, bins), (n_layers, _, n_columns) = coeffs_shape, values_shape
-    n_views, voxels, pieces = len(sweep.spans), sweep.views_are_planes, sweep.pieces
+@kernel
+def _pick_views(source: tensor, own_views: tensor, views: tensor, BLOCK: constexpr) -> None:
+    """Copy the listed view that `source` names, and give it the index of its new place."""
+    index = tl.program_id(0).to(tl.int64)
+    for first in tl.static_range(0, VIEW_SIZE, BLOCK):
+        k = first + tl.arange(0, BLOCK)
+        numbers = tl.load(own_views + tl.load(source + index) * VIEW_SIZE + k, k < VIEW_SIZE)
+        numbers = tl.where(k == INDEX, index.to(numbers.dtype), numbers)
+        tl.store(views + index * VIEW_SIZE + k, numbers, k < VIEW_SIZE)
+
+
+def _picked_views(recorder: Recorder, sweep: Sweep, picks: Tensor) -> Tensor:
+    views = recorder.empty(len(picks), VIEW_SIZE.value)
+    own_views = recorder.constant(("all views", sweep.axis), lambda: all_views(sweep))
+    recorder.launch(_pick_views, VIEW_BLOCKS, lambda _: len(views), picks, own_views, views)
+    return views
+
+
+def _moved_views(recorder: Recorder, sweep: Sweep, coeffs: Tensor, values: Tensor) -> Tensor:
+    (_, rows, _, bins), (n_layers, _, n_columns), pieces = coeffs.shape, values.shape, sweep.pieces
     in_table = (rows - 1) / 2 + ROWS_BEFORE, (bins - 1) / 2 + pieces.table_shift, pieces.count
     numbers = *in_table, *(() if sweep.rays is None else sweep.rays.spacings)
-    views, planes = recorder.empty(n_views, VIEW_SIZE.value), recorder.empty(n_planes, 4)
+    views = recorder.empty(len(sweep.spans), VIEW_SIZE.value)
     recorder.launch(
         _list_views,
         VIEW_BLOCKS,
-        lambda _: n_views,
+        lambda _: len(views),
         sweep.moved,
         recorder.constant(("listing", numbers), lambda: numbers, torch.float64),
         *(views, int(sweep.every_view), n_layers, n_columns),
         **dict(zip(("LAYERS", "AXIS", "COLUMNS"), plans.ORDERS[sweep.axis], strict=True)),
-        VOXELS=voxels,
+        VOXELS=sweep.views_are_planes,
     )
+    return views
+
+
+def listed_on_device(recorder: Recorder, sweep: Sweep, coeffs: Tensor, values: Tensor) -> Chunk:
+    """Return a whole sweep as one chunk. The kernels skip the views with empty spans."""
+    if sweep.picks is None:
+        views = _moved_views(recorder, sweep, coeffs, values)
+    else:
+        views = _picked_views(recorder, sweep, sweep.picks)
+    n_planes = coeffs.shape[2]
+    planes = recorder.empty(n_planes, 4)
     recorder.launch(
         _mark_planes,
         VIEW_BLOCKS,
         lambda block: triton.cdiv(n_planes, block),
-        *(recorder.uploaded(all_planes(sweep, n_planes)), views, planes, n_views, n_planes),
-        VOXELS=voxels,
+        *(recorder.uploaded(all_planes(sweep, n_planes)), views, planes, len(views), n_planes),
+        VOXELS=sweep.views_are_planes,
     )
     return Chunk(recorder, sweep, views, planes, planes[:0])

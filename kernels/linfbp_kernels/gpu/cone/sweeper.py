@@ -55,8 +55,8 @@ class Sweeper:
             n_planes = len(sweep.spans) if sweep.views_are_planes else coeffs.shape[2]
             self._lists[id(sweep)] = (
                 listed(self._recorder, sweep, n_planes)
-                if sweep.moved is None
-                else listed_on_device(self._recorder, sweep, coeffs.shape, values.shape)
+                if sweep.moved is None and sweep.picks is None
+                else listed_on_device(self._recorder, sweep, coeffs, values)
             )
         return self._lists[id(sweep)]
 

@@ -9,10 +9,10 @@ import numpy as np
 
 from linfbp_kernels.views import Floats
 
-from ..geometry.base import Geometry, describe
-from ..geometry.coverage import Coverage, find_coverage
-from ..geometry.reach import Reach, detector_reach, opposite_sides
-from .margins import Widening, wide_bins
+from ...geometry.base import Geometry, describe
+from ...geometry.coverage import Coverage, find_coverage
+from ...geometry.reach import Reach, detector_reach, opposite_sides
+from ..margins import Widening, wide_bins
 from .redundancy import rise
 
 _FADE = np.radians(30)

@@ -4,17 +4,27 @@ import math
 
 import numpy as np
 
-from linfbp_kernels.views import PARALLEL, Floats
+from linfbp_kernels.views import PARALLEL, Array, Floats, library_of
 
-from ..geometry.base import Geometry, describe, is_cone
-from ..geometry.cone import Cone
-from ..geometry.coverage import find_coverage, look_like_degrees
-from ..geometry.reach import detector_reach, opposite_sides
+from ...geometry.base import Geometry, describe, is_cone
+from ...geometry.cone import Cone
+from ...geometry.coverage import find_coverage, look_like_degrees
+from ...geometry.reach import detector_reach, opposite_sides
 
 
-def rise(distance: Floats, width: Floats) -> Floats:
+def rise(distance: Array, width: Array) -> Array:
     """Go smoothly from 0 to 1, as `distance` goes from 0 to `width`."""
-    return np.sin(np.pi / 2 * np.clip(distance / np.maximum(width, 1e-12), 0, 1)) ** 2
+    xp = library_of(distance)
+    return xp.sin(math.pi / 2 * xp.clip(distance / xp.clip(width, 1e-12, None), 0, 1)) ** 2
+
+
+def parker_weights(from_first: Array, span: Array, gamma: Array) -> Array:
+    """Return Parker's weights, widened to use the whole span, in NumPy or in PyTorch.
+
+    Ray (θ, γ) returns as (θ + π - 2γ, -γ).
+    """
+    spare = span - math.pi
+    return rise(from_first, spare + 2 * gamma) * rise(span - from_first, spare - 2 * gamma)
 
 
 def _fan_angles(geom: Geometry) -> Floats:
@@ -35,13 +45,11 @@ def redundancy_weights(geom: Geometry) -> Floats:
         return (distinct / parts.scan.view_weights)[:, None]
     if not coverage.holes:
         return np.full((1, 1), 0.5)
-    # Parker's weights, widened to use the whole scan. Ray (θ, γ) returns as (θ + π - 2γ, -γ).
     first, last = coverage.directions[[0, -1]]
     before, after = coverage.steps
     first, last = first - before[0] / 2, last + after[-1] / 2
     angles, gamma = coverage.directions[coverage.direction_of_view, None], _fan_angles(geom)
-    spare = last - first - np.pi
-    return rise(angles - first, spare + 2 * gamma) * rise(last - angles, spare - 2 * gamma)
+    return np.asarray(parker_weights(angles - first, last - first, gamma))
 
 
 def ray_weights(geom: Geometry) -> Floats:
@@ -84,7 +92,7 @@ def _offset_warnings(geom: Geometry) -> list[str]:
     return []
 
 
-def _has_level_orbit(geom: Geometry) -> bool:
+def has_level_orbit(geom: Geometry) -> bool:
     parts = describe(geom)
     rise = np.ptp(Cone.of(parts.vectors).source[:, 2]) if is_cone(geom) else 0
     return bool(rise <= 0.05 * parts.frames.orbit_radii.mean())
@@ -101,7 +109,7 @@ def coverage_warnings(geom: Geometry) -> list[str]:
             f"the angles run from {angles.min():g} to {angles.max():g}, which looks like degrees; "
             "they are read as radians"
         ]
-    if opposite_sides(geom) or not _has_level_orbit(geom):  # these are left to the self-check
+    if opposite_sides(geom) or not has_level_orbit(geom):  # these are left to the self-check
         return []
     parallel = parts.kind == PARALLEL
     coverage = find_coverage(parts.frames.angles, np.pi) if parallel else parts.coverage

@@ -1,0 +1,1 @@
+"""Weight a scan's rays, so that FBP counts each line once."""
