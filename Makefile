@@ -16,7 +16,7 @@ STAMP = $(firstword $(shell echo "$(TORCH)" | cksum)).installed
 # Packages are installed without bytecode, which is quicker; let Python keep what it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-compiled test-deepinv lint docs figures bench bench-save bench-compare
+.PHONY: demo test test-compiled rehearse test-deepinv lint docs figures bench bench-save bench-compare
 
 demo: $(VENV)/cli.$(STAMP)
 	$(BIN)/linfbp demo --overwrite
@@ -26,6 +26,9 @@ test: $(VENV)/dev.$(STAMP)
 
 test-compiled: $(VENV)/dev.$(STAMP)
 	$(PYTEST) -m compiled
+
+rehearse: $(VENV)/dev.$(STAMP)
+	$(BIN)/python -m bench.qualify --device cpu --output out/rehearsal --overwrite
 
 # deepinv needs torchvision, which needs the very build of torch that it was made for.
 test-deepinv:

@@ -66,6 +66,7 @@ nav:
       - cone.md
       - helical.md
       - iterative.md
+      - Projector: projector.md
       - training.md
       - vectors.md
       - files.md
@@ -84,4 +85,5 @@ nav:
       - kernels.md
       - Extending: extending.md
       - stored.md
+      - changelog.md
       - contributing.md

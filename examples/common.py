@@ -35,35 +35,41 @@ LAYERS: dict[str, Callable[[lf.Geometry], nn.Module]] = {
 
 
 class Residual(nn.Module):
-    """x plus a few convolutions of it. It starts as the identity."""
+    """x plus a few convolutions of it and of some hints. It starts as the identity."""
 
     def __init__(
-        self, channels: int, width: int, depth: int, kernel: tuple[int, int] = (3, 3)
+        self,
+        channels: int,
+        width: int,
+        depth: int,
+        kernel: tuple[int, int] = (3, 3),
+        hints: int = 0,
     ) -> None:
         super().__init__()
         layers: list[nn.Module] = []
-        for inputs in [channels] + [width] * (depth - 2):
+        for inputs in [channels + hints] + [width] * (depth - 2):
             layers += [nn.Conv2d(inputs, width, kernel, padding="same"), nn.ReLU()]
         self.body = nn.Sequential(*layers, nn.Conv2d(width, channels, kernel, padding="same"))
         for parameter in self.body[-1].parameters():
             nn.init.zeros_(parameter)
 
-    def forward(self, x: Tensor) -> Tensor:
-        return x + self.body(x)
+    def forward(self, x: Tensor, *hints: Tensor) -> Tensor:
+        return x + self.body(torch.cat([x, *hints], -3))
 
 
 def arguments(
-    description: str | None, layers: Sequence[str] = tuple(LAYERS)
+    description: str | None, layers: Sequence[str] = tuple(LAYERS), steps: int = 40
 ) -> argparse.ArgumentParser:
     parser = argparse.ArgumentParser(description=description)
     parser.add_argument("--train", type=Path, help="a folder of CT slices; by default, phantoms")
     parser.add_argument("--test", type=Path, help="a folder of other patients' slices")
     parser.add_argument("--size", type=int, default=64, help="slices are resized to this side")
     parser.add_argument("--views", type=int, default=24)
-    parser.add_argument("--steps", type=int, default=40)
+    parser.add_argument("--steps", type=int, default=steps)
     parser.add_argument("--seed", type=int, default=0)
     parser.add_argument("--device", default="cuda" if torch.cuda.is_available() else "cpu")
-    parser.add_argument("--layers", nargs="+", choices=layers, default=layers)
+    if layers:
+        parser.add_argument("--layers", nargs="+", choices=layers, default=layers)
     return parser
 
 
@@ -74,6 +80,17 @@ def _images(folder: Path | None, size: int, seeds: range) -> Tensor:
     return nn.functional.interpolate(slices[:, None], (size, size), mode="area")[:, 0]
 
 
+def slices(options: argparse.Namespace) -> tuple[Tensor, Tensor]:
+    """Return the slices to train on, and those to test on, each as (N, H, W)."""
+    images = _images(options.train, options.size, range(16))
+    truth = _images(options.test, options.size, range(100, 104))
+    return images.to(options.device), truth.to(options.device)
+
+
+def report(name: str, results: Tensor, truth: Tensor) -> None:
+    print(f"{name:<14}{lf.metrics.psnr(results, truth).mean():.2f} dB")
+
+
 def compare(
     build: Callable[[lf.Geometry, str], nn.Module],
     options: argparse.Namespace,
@@ -81,10 +98,9 @@ def compare(
 ) -> None:
     """Train build(geom, layer) for each layer, and print its PSNR on the test slices."""
     geom = lf.standard_geometry(options.views, options.size)
-    images = _images(options.train, options.size, range(16))
-    truth = _images(options.test, options.size, range(100, 104)).to(options.device)
+    images, truth = slices(options)
     sinograms, measured = lf.project(images, geom), lf.project(truth, geom)
-    print(f"{'FBP alone':<10}{lf.metrics.psnr(lf.fbp(measured, geom), truth).mean():.2f} dB")
+    report("FBP alone", lf.fbp(measured, geom), truth)
     for layer in options.layers:
         torch.manual_seed(options.seed)
         model = build(geom, layer).to(options.device)
@@ -93,4 +109,4 @@ def compare(
             lf.training.train(model, sinograms, images, recipe=budget, seed=options.seed)
         with torch.no_grad():
             results = torch.cat([model(batch) for batch in measured.split(2)])
-        print(f"{layer:<10}{lf.metrics.psnr(results, truth).mean():.2f} dB")
+        report(layer, results, truth)

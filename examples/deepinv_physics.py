@@ -1,4 +1,4 @@
-"""`project` as a deepinv `LinearPhysics`, for deepinv's solvers, priors and losses."""
+"""A `Projector` as a deepinv `LinearPhysics`, for deepinv's solvers, priors and losses."""
 
 from typing import Any
 
@@ -18,19 +18,16 @@ class Tomography(deepinv.physics.LinearPhysics):
 
     def __init__(self, geom: lf.Geometry, **options: Any) -> None:
         super().__init__(**options)
-        self.geom, image = geom, torch.ones(geom.image_shape)
-        for _ in range(20):
-            image = lf.project_adjoint(lf.project(image / image.norm(), geom), geom)
-        self.norm = float(image.norm().sqrt())
+        self.projector, self.norm = lf.Projector(geom, normalize=True), lf.Projector(geom).norm()
 
     def A(self, x: Tensor, **_: Any) -> Tensor:
-        return lf.project(x, self.geom) / self.norm
+        return self.projector(x)
 
     def A_adjoint(self, y: Tensor, **_: Any) -> Tensor:
-        return lf.project_adjoint(y, self.geom) / self.norm
+        return self.projector.T(y)
 
     def fbp(self, y: Tensor) -> Tensor:
-        return lf.fbp(y, self.geom) * self.norm
+        return self.projector.fbp(y)
 
 
 def solve(physics: Tomography, y: Tensor) -> Tensor:

@@ -43,3 +43,12 @@ def test_the_mtf_of_a_gaussian():
 def test_the_nps_of_white_noise():
     _, power = metrics.nps(3 * torch.randn(400, 32, 32) + 7, 0.5)
     assert power[1:].tolist() == pytest.approx([9 * 0.25] * 16, rel=0.08)
+
+
+def test_scores_over_a_stated_range():
+    truth = lf.attenuation_to_hu(TRUTH).clamp(-160, 240).double()
+    image = truth + 4 * torch.randn_like(truth).sign()
+    assert metrics.psnr(image, truth, data_range=400) == pytest.approx(40)
+    in_units = metrics.ssim(image / 400, truth / 400, data_range=1)
+    assert metrics.ssim(image, truth, data_range=400) == pytest.approx(in_units)
+    assert metrics.ssim(image, truth, data_range=4000) > in_units

@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 
 from ..tables import markdown
-from . import cone, helix, methods, operators, scaling, stacks
+from . import cone, helix, methods, operators, projector, scaling, stacks
 from .cases import CASES
 from .timing import median_seconds, milliseconds, peak_bytes
 
@@ -89,6 +89,7 @@ if __name__ == "__main__":
         nargs="+",
         choices=(
             "slices",
+            "projector",
             "methods",
             "sart",
             "cone",
@@ -104,6 +105,7 @@ if __name__ == "__main__":
     devices = [options.device] if options.device else ["cuda"] * torch.cuda.is_available() + ["cpu"]
     reports = {
         "slices": partial(_slices_report, rounds=options.rounds),
+        "projector": partial(projector.report, rounds=options.rounds),
         "methods": partial(_methods_report, methods.calls, rounds=max(options.rounds // 2, 1)),
         "sart": partial(_methods_report, methods.sart_calls, rounds=max(options.rounds // 3, 1)),
         "cone": partial(_cone_report, rounds=max(options.rounds // 3, 1)),

@@ -15,6 +15,7 @@ from mkdocs.structure.pages import Page
 ROOT = Path(__file__).parents[2]
 _PAGES = {  # from a path in the repository to one in the site
     "README.md": "index.md",
+    "CHANGELOG.md": "changelog.md",
     "CONTRIBUTING.md": "contributing.md",
     "linfbp_triton/weights/README.md": "model-card.md",
     "examples/README.md": "examples/README.md",

@@ -105,7 +105,8 @@ def test_gradcheck_through_to_vectors_fbp_and_backproject_views():
     def images(offset, angles, radius):
         vectors = FLAT.to_vectors(detector_offset=offset, angles=angles, source_to_origin=radius)
         by_view = lf.backproject_views(sinogram, FLAT, vectors=vectors)
-        return lf.fbp(sinogram, FLAT, interpolation="cubic", vectors=vectors) + by_view[:, 0]
+        options = {"interpolation": "cubic", "view_weights": "uniform"}  # others have no gradient
+        return lf.fbp(sinogram, FLAT, vectors=vectors, **options) + by_view[:, 0]
 
     values = [[0.3], [-0.4]], [0.1, 1.6, 4.0], 21.0
     inputs = [torch.tensor(v, dtype=F64, requires_grad=True) for v in values]
@@ -125,9 +126,11 @@ def test_models_and_fbp_follow_their_vectors(make, subviews):
         assert error(images[k], model(sinogram)) < 1e-4
         assert error(plain[k], lf.fbp(sinogram, expected)) < 1e-4
     model.geom = geom
+    # The first vector also decides each view's weight, which has no gradient.
+    first, detector = jiggled(geom).split([2, 4], -1)
     assert torch.autograd.gradcheck(
-        lambda v: model.double()(sinogram.double(), vectors=v),
-        jiggled(geom).requires_grad_(),
+        lambda v: model.double()(sinogram.double(), vectors=torch.cat([first, v], -1)),
+        detector.clone().requires_grad_(),
         fast_mode=True,
     )
 

@@ -17,6 +17,8 @@ NAMED = [
 METHODS = [
     lf.Geometry.to_vectors,
     lf.Geometry.__getitem__,
+    lf.Geometry.rays,
+    *(getattr(lf.Projector, name) for name in ("forward", "T", "fbp", "norm", "prox")),
     lf.LInFBP.forward,
     lf.LearnedBackprojection.forward,
     lf.CoefficientNetwork.forward,

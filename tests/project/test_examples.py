@@ -29,6 +29,14 @@ def test_an_example_improves_on_fbp(name, layers, tmp_path):
     assert min(others) > plain
 
 
+@pytest.mark.parametrize(("name", "steps"), [("primal_dual", 100), ("modl", 10), ("neural_field", 300)])
+def test_an_example_of_the_projector_beats_fbp_on_another_patient(name, steps, data, tmp_path):
+    folders = "--train", data / "train/acrin-flt-001", "--test", min((data / "test").iterdir())
+    printed = python(ROOT / f"examples/{name}.py", *folders, "--steps", steps, cwd=tmp_path)
+    plain, learned = map(float, re.findall(r"([\d.]+) dB", printed))
+    assert learned > plain + 1
+
+
 def test_dsignet_starts_as_fbp_at_half_the_size_and_learns(monkeypatch):
     monkeypatch.syspath_prepend(ROOT / "examples")
     from dsignet import DSigNet

@@ -22,3 +22,15 @@ def test_low_dose_is_seeded_poisson_noise():
     assert noisy.mean() == pytest.approx(2, abs=1e-3)
     assert noisy.var() == pytest.approx(math.exp(2) / 1e4, rel=0.03)
     assert lf.simulate_low_dose(50 * sinogram, 1e4).max() == pytest.approx(math.log(1e4))
+
+
+def test_each_sample_has_its_own_dose_from_a_generator():
+    air, photons = torch.zeros(2, 1, 100, 100), torch.tensor([1e3, 1e5])
+    first, again = (
+        lf.simulate_low_dose(air, photons, generator=torch.Generator().manual_seed(1))
+        for _ in range(2)
+    )
+    assert torch.equal(first, again)
+    assert first.std((1, 2, 3)) == pytest.approx(photons**-0.5, rel=0.03)
+    with pytest.raises(ValueError, match="photons"):
+        lf.simulate_low_dose(air, torch.ones(3))

@@ -156,3 +156,30 @@ def test_a_compiled_model_writes_a_plain_checkpoint(tmp_path, part):
     lf.save_checkpoint(model, tmp_path / "saved.safetensors")
     for twin in (resumed, *map(lf.load_checkpoint, tmp_path.iterdir())):
         assert error(twin(sinograms), model(sinograms)) < 1e-6
+
+
+def test_a_run_inside_autocast_ends_as_one_in_full_precision():
+    with torch.autocast("cpu", torch.bfloat16):
+        mixed = run(steps=40)[1][-1].validation_psnr
+    assert mixed == pytest.approx(run(steps=40)[1][-1].validation_psnr, abs=0.1)
+
+
+def test_a_resumed_run_draws_the_same_dropout(tmp_path):
+    def weights(stop_at=None, **options):
+        torch.manual_seed(1)
+        network = torch.nn.Sequential(torch.nn.Conv2d(1, 5, 1), torch.nn.Dropout(0.2))
+        calls = []
+
+        def count(*_):
+            calls.append(None)
+            if len(calls) == stop_at:
+                raise KeyboardInterrupt
+
+        network.register_forward_hook(count)
+        run(lf.LInFBP(GEOM, network=network), steps=8, report_every=4, **options)
+        return network[0].weight
+
+    path = tmp_path / "run.safetensors"
+    with pytest.raises(KeyboardInterrupt):
+        weights(stop_at=9, checkpoint=path)
+    assert torch.equal(weights(checkpoint=path, resume=True), weights())

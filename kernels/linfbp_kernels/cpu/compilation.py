@@ -37,9 +37,9 @@ def specialised(function: Callable[..., Any], inline: bool = False) -> Any:
 
 @cache
 def _source_digest() -> str:
-    """Hash every source file of linfbp_kernels, as a kernel may inline any of them."""
+    """Hash all the source of linfbp_kernels but the GPU's, as a kernel may inline any of it."""
     package = Path(__file__).parent.parent
-    sources = sorted(package.rglob("*.py"))
+    sources = sorted(set(package.rglob("*.py")) - set(package.glob("gpu/**/*.py")))
     return hashlib.sha256(b"".join(path.read_bytes() for path in sources)).hexdigest()[:10]
 
 

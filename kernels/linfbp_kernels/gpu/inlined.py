@@ -11,7 +11,6 @@ from .releases import constexpr_function, is_cuda
 _COMPILED = constexpr(not INTERPRETED)
 _ARCTAN_32, _ARCTAN_64 = constexpr(arctan_series(32)), constexpr(arctan_series(64))
 _SINE_32, _SINE_64 = constexpr(sine_series(32)), constexpr(sine_series(64))
-WIDE = constexpr(True)
 # A quarter of a warp then covers 2 x 4 pixels, whose loads fall in different banks in any view.
 _PATCH_COLUMNS = constexpr(4)
 
@@ -97,7 +96,7 @@ def load_two(first: tensor) -> tl.tuple:
 @triton.jit
 def load_four(first: tensor) -> tl.tuple:
     """Load four neighbouring numbers from a 16-byte boundary."""
-    if _COMPILED and first.dtype.element_ty == tl.float32 and is_cuda() and WIDE:
+    if _COMPILED and first.dtype.element_ty == tl.float32 and is_cuda():
         a, b, c, d = tl.inline_asm_elementwise(
             "ld.global.nc.v4.f32 {$0, $1, $2, $3}, [$4];",
             "=f,=f,=f,=f,l",

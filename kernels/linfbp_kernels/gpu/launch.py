@@ -27,7 +27,7 @@ PLANE_BLOCKS = ((128, 4),)
 COLUMN_BLOCKS = ((128, 4),)  # of a cone beam's points, with a column for each thread
 # Of a cone beam's table, in one warp. The first is for rows that share their columns.
 ROW_BLOCKS = ((128, 1), (32, 1))
-MAXNREG = 255
+_MOST_REGISTERS = 255  # under any lower limit, or none, ptxas spills in some variant
 STREAM = 3  # its place in `Relaunch.before`
 _INTERPRETER_BLOCK = 1024  # its cost is per operation, not per element
 _TUNED_UPDATES = 1 << 24
@@ -121,9 +121,7 @@ class Launch(NamedTuple):
         options = self.constants | {"enable_fp_fusion": True}
         for_nvidia = not INTERPRETED and is_cuda()
         if for_nvidia:
-            options["maxnreg"] = (
-                MAXNREG  # under any lower limit, or none, ptxas spills in some variant
-            )
+            options["maxnreg"] = _MOST_REGISTERS
         if self.tuned:
             function = autotuned(function, self.blocks, tuple(self.constants))
         else:

@@ -10,7 +10,7 @@ import torch
 from hypothesis import given
 
 import linfbp_triton as lf
-from bench.speed.cases import GEOMETRIES
+from bench.speed.scans import GEOMETRIES
 from linfbp_kernels.cpu.beam2d import backprojection, choice
 from linfbp_kernels.cpu.beam2d.batches import Group
 from linfbp_kernels.cpu.simd.processor import WIDE, permuted_width

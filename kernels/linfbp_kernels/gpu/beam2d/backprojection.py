@@ -60,9 +60,6 @@ def _backproject(
     store_stack(images, stack, groups, totals, row, column, height, width, LANES, STACK)
 
 
-UNROLL = 0
-
-
 @recorded
 def backproject(recorder: Recorder, coeffs: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
     lanes = lanes_for(recorder, len(coeffs), scan, pieces)
@@ -85,6 +82,6 @@ def backproject(recorder: Recorder, coeffs: Tensor, scan: Scan, pieces: Pieces) 
         CONTINUOUS=pieces.continuous,
         LANES=lanes.width,
         STACK=stack,
-        UNROLL=UNROLL or max(8 // (stack * max(pieces.terms, 2)), 1),
+        UNROLL=max(8 // (stack * max(pieces.terms, 2)), 1),
     )
     return collect_images(images, lanes)

@@ -132,9 +132,6 @@ def _backproject_adjoint(
                 store_record(target + term * n_cells * LANES, own, k, exists, LANES)
 
 
-UNROLL = 2
-
-
 @recorded
 def backproject_adjoint(recorder: Recorder, images: Tensor, scan: Scan, pieces: Pieces) -> Tensor:
     count, lanes = pieces.count, lanes_for(recorder, len(images), scan, pieces)
@@ -157,6 +154,6 @@ def backproject_adjoint(recorder: Recorder, images: Tensor, scan: Scan, pieces: 
         TERMS=pieces.terms,
         LANES=lanes.width,
         STACK=stack,
-        UNROLL=UNROLL,
+        UNROLL=2,
     )
     return from_table(table, lanes, pieces)

@@ -146,9 +146,6 @@ def _project_adjoint(
     store_stack(images, stack, groups, totals, row, column, height, width, LANES, STACK)
 
 
-UNROLL = 0
-
-
 def _follow_rays(images: Tensor, lanes: Lanes, rays: Tensor, slopes: bool) -> Tensor:
     """Return each ray's sum, and with `slopes` two more: (1 or 3, all lanes, lines, bins)."""
     scan, shape = lanes.scan, (lanes.n_lines, lanes.scan.n_bins)
@@ -164,7 +161,7 @@ def _follow_rays(images: Tensor, lanes: Lanes, rays: Tensor, slopes: bool) -> Te
         SLOPES=slopes,
         LANES=lanes.width,
         STACK=stack,
-        UNROLL=UNROLL or 4 // stack,
+        UNROLL=4 // stack,
     )
     return sums
 
