@@ -3,7 +3,6 @@
 from typing import Any
 
 import deepinv
-import torch
 from torch import Tensor
 
 import linfbp_triton as lf

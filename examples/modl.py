@@ -1,4 +1,4 @@
-"""A small MoDL, which alternates a denoiser with a fit to the data. Each sample has its own views."""
+"""A small MoDL: a denoiser and a fit to the data take turns. Each sample has its own views."""
 
 import torch
 from common import WATER, Residual, arguments, report, slices

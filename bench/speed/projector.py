@@ -41,7 +41,10 @@ def _one_row(device: str) -> Iterator[Pair]:
     del arguments["n_views"], arguments["sinogram_shape"]
     sizes = {"image_shape": (1, *fan.image_shape), "image_center": (0, 0, 0), "n_rows": 1}
     cone = lf.from_astra(*lf.ConeBeam(**arguments | sizes).to_astra())
-    for function, shape in (lf.project, cone.image_shape), (lf.project_adjoint, cone.sinogram_shape):
+    for function, shape in (
+        (lf.project, cone.image_shape),
+        (lf.project_adjoint, cone.sinogram_shape),
+    ):
         x = torch.rand(4, *shape, device=device)
         name = f"{function.__name__}, 512², a cone of one row from ASTRA"
         yield name, "its fan", partial(function, x, cone), partial(function, x, fan)

@@ -51,10 +51,15 @@ def _from_zero(operator: Operator, residual: Tensor, iterations: int) -> Tensor:
 
 
 def _solve(operator: Operator, b: Tensor, start: Tensor | None, iterations: int) -> Tensor:
+    def take_steps() -> Tensor:
+        if start is None:
+            return _from_zero(operator, b, iterations)
+        return start + _from_zero(operator, b - _applied(operator, start), iterations)
+
+    if torch.compiler.is_exporting():  # a stored program can hold no backward pass of ours
+        return take_steps()
     with torch.no_grad():
-        residual = b if start is None else b - _applied(operator, start)
-        x = _from_zero(operator, residual.detach(), iterations)
-        x = (x if start is None else start + x).detach()
+        x = take_steps().detach()
     if not torch.is_grad_enabled() and not is_differentiated():
         return x
     # One more application links the result to all that the operator closes over.

@@ -1,7 +1,11 @@
 """Find the spectral norm of a projector, by the Lanczos method on its normal operator."""
 
-from collections.abc import Callable
+import builtins
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
 from functools import lru_cache
+from unittest import mock
 
 import numpy as np
 import torch
@@ -17,6 +21,15 @@ _RESIDUAL = 3e-4  # of the squared norm, which bounds its error
 _KEPT_NORMS = 1024  # of sets of views, for each geometry
 
 Picks = tuple[int, ...] | None
+_BUILTINS, _MATH = {"max": max, "min": min}, {"pow": math.pow}
+
+
+@contextmanager
+def _outside_export() -> Iterator[None]:
+    """Undo `torch.export`, whose tensors have no values, and whose builtins Numba refuses."""
+    plain = mock.patch.multiple(builtins, **_BUILTINS), mock.patch.multiple(math, **_MATH)
+    with _disable_current_modes(), plain[0], plain[1]:
+        yield
 
 
 def _largest_eigenvalue(normal: Callable[[torch.Tensor], torch.Tensor], x: torch.Tensor) -> float:
@@ -33,10 +46,9 @@ def _largest_eigenvalue(normal: Callable[[torch.Tensor], torch.Tensor], x: torch
     return float(values[-1])
 
 
-@torch.no_grad()
 def _find_norm(geom: Geometry, rays_per_bin: int, device: torch.device, picks: Picks) -> float:
     """Start from ones, which are near the leading vector as no weight is negative."""
-    with _disable_current_modes():  # `torch.export` would make these tensors without values
+    with _outside_export():
         views = None if picks is None else torch.tensor(picks, device="cpu")
         views = None if views is None else checked_views(views, geom.n_views).to(device)
         in_pixels = Selection(geom, views, rays_per_bin=rays_per_bin, unit=geom.pixel_size)

@@ -52,7 +52,9 @@ def test_uniform_weights_make_fbp_the_mean_of_its_views(build):
     sinogram = torch.rand(4, 48, dtype=torch.float64)
     alone = [lf.fbp(sinogram[[k]], geom[k], view_weights="uniform") for k in range(4)]
     inside = slice(6, 18), slice(6, 18)
-    assert error(lf.fbp(sinogram, geom, view_weights="uniform")[inside], sum(alone)[inside] / 4) < 1e-9
+    assert (
+        error(lf.fbp(sinogram, geom, view_weights="uniform")[inside], sum(alone)[inside] / 4) < 1e-9
+    )
     even, sinogram = build(**SIZES), torch.rand(40, 48)
     assert error(lf.fbp(sinogram, even, view_weights="uniform"), lf.fbp(sinogram, even)) < 1e-6
 

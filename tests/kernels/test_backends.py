@@ -10,8 +10,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import linfbp_triton as lf
-from linfbp_kernels.cpu.beam2d import projection
-from linfbp_kernels.cpu.beam2d.batches import Packing
+from linfbp_kernels.cpu.beam2d import joseph
 from linfbp_kernels.symmetry import find_symmetry, symmetry_of
 from linfbp_kernels.views import Views
 from linfbp_triton.bases import kernel_pieces
@@ -77,8 +76,7 @@ def assert_projection(backend, geom, batch, dtype):
     )
     check()
     if backend == "cpu":  # which leaves symmetry unused in so few views
-        every = mock.Mock(return_value=Packing(pads=lambda _: True))
-        with mock.patch.multiple(projection, projection_packing=every, gathering_packing=every):
+        with mock.patch.object(joseph, "_VIEWS_A_COPY", 1):
             check()
 
 

@@ -29,7 +29,9 @@ def test_an_example_improves_on_fbp(name, layers, tmp_path):
     assert min(others) > plain
 
 
-@pytest.mark.parametrize(("name", "steps"), [("primal_dual", 100), ("modl", 10), ("neural_field", 300)])
+@pytest.mark.parametrize(
+    ("name", "steps"), [("primal_dual", 100), ("modl", 10), ("neural_field", 300)]
+)
 def test_an_example_of_the_projector_beats_fbp_on_another_patient(name, steps, data, tmp_path):
     folders = "--train", data / "train/acrin-flt-001", "--test", min((data / "test").iterdir())
     printed = python(ROOT / f"examples/{name}.py", *folders, "--steps", steps, cwd=tmp_path)

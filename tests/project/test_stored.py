@@ -36,13 +36,14 @@ PICKLED = {
     "modules.network": "CoefficientNetwork",
     "modules.refinement": "RefinedLInFBP Refinement",
     "modules.stages": "Stages",
+    "projector": "Projector",
     "training.loop": "Report",
     "training.recipe": "Recipe",
 }
 OPS = """
     backproject backproject_adjoint backproject_gradient backproject_sinc backproject_sinc_adjoint
     backproject_views backproject_views_adjoint backproject_views_gradient constant project
-    project_adjoint project_gradient
+    project_adjoint project_gradient fbp_of_views fbp_of_views_gradient
 """
 CONSTANTS = """
     blend_shares blended_directions borrowed_indices borrowed_shares cone_array cone_rays
@@ -50,6 +51,7 @@ CONSTANTS = """
     offset_factors own_vectors parallel_redundancy plain_coeffs row_directions shear_shares
     shear_steps sinc_response stored_vectors tilted_lengths two_sided_factors view_directions
     view_shares gantry_array rebinned_rays views_by_spot wedge_slopes
+    fan_angles_array redundancy_array turning_array uniform_factors
 """
 
 
@@ -62,6 +64,7 @@ def test_every_pickled_name_has_a_sample():
     pickles = [
         member(STORED / "objects-v1.pt", "data.pkl"),
         member(STORED / "stages-v1.pt", "data.pkl"),
+        member(STORED / "projector-v1.pt", "data.pkl"),
         (STORED / "bases-v1.pickle").read_bytes(),
     ]
     named = {
@@ -153,10 +156,15 @@ assert torch.allclose(torch.export.load(r"{tmp_path}/model.pt2").module()(sinogr
 
 
 @opens_programs
-@pytest.mark.parametrize("name", ["two-sided", "sinc", "helix"])
+@pytest.mark.parametrize("name", ["two-sided", "sinc", "helix", "projector"])
 def test_version_1_programs_with_results_of_their_own(name):
     given, expected = map(torch.from_numpy, np.load(STORED / f"{name}-v1-results.npz").values())
     assert error(torch.export.load(STORED / f"{name}-v1.pt2").module()(given), expected) < 1e-5
+
+
+def test_a_version_1_pickled_projector():
+    A, x, y = torch.load(STORED / "projector-v1.pt", weights_only=False)
+    assert error(A(x), y) < 1e-5
 
 
 def test_version_1_geometries():

@@ -12,7 +12,7 @@ import torch
 import linfbp_triton as lf
 
 from ..cones import small
-from ..helpers import BACKENDS, error, fan, parallel, skip_if_emulated, tiny
+from ..helpers import BACKENDS, error, fan, parallel, python, skip_if_emulated, tiny
 from ..kernels import test_helix as helix
 
 SCANS = {
@@ -167,10 +167,25 @@ def test_a_compiled_step_takes_new_views_and_weights_without_compiling_again(geo
         compiled(x, views + geom.n_views, weight)
 
 
-def test_it_is_exported_before_its_norm_is_known():
-    A, x = lf.Projector(tiny(n_bins=11), normalize=True), images(FAN, 2)
-    program = torch.export.export(A, (x,), {"views": torch.tensor([0, 1])}).module()
-    assert torch.equal(program(x, views=torch.tensor([2, 2])), A(x, views=[2, 2]))
+EXPORT = """
+import torch, linfbp_triton as lf
+
+class Step(torch.nn.Module):
+    def forward(self, x, views):
+        return A.prox(x, A(2 * x, views=views), 1.0, iterations=4, views=views)
+
+A, x = lf.Projector(lf.standard_geometry(5, 8), normalize=True), torch.rand(2, 8, 8)
+torch.export.save(torch.export.export(Step(), (x, torch.tensor([0, 1]))), "step.pt2")
+results = []
+for step in Step(), torch.export.load("step.pt2").module():
+    image = step(x.requires_grad_(), torch.tensor([2, 4]))
+    results.append((image, *torch.autograd.grad(image.square().sum(), x)))
+torch.testing.assert_close(*results, rtol=1e-3, atol=1e-3)
+"""
+
+
+def test_a_step_is_exported_before_any_kernel_has_run_and_loads_with_its_gradient(tmp_path):
+    python("-c", EXPORT, cwd=tmp_path)
 
 
 def test_autocast_complex_values_and_vmap():

@@ -8,7 +8,7 @@ from .beam2d.backprojection import (
     backproject_views_adjoint,
     backproject_views_gradient,
 )
-from .beam2d.projection import project, project_adjoint, project_gradient
+from .beam2d.joseph import project, project_adjoint, project_gradient
 
 __all__ = [
     "backproject",

@@ -45,7 +45,7 @@ def test_an_install_that_cannot_be_written_to_caches_in_the_home_folder(installe
     assert "data saved" not in second
 
 
-def test_an_edit_to_any_source_file_renames_the_cached_kernels(installed):
+def test_an_edit_to_any_source_but_the_gpus_renames_the_cached_kernels(installed):
     module = runpy.run_path(installed / "cpu/compilation.py")
     digest, sources = module["_source_digest"].__wrapped__, list(installed.rglob("*.py"))
     digests = {digest()}
@@ -53,7 +53,7 @@ def test_an_edit_to_any_source_file_renames_the_cached_kernels(installed):
         source.write_bytes(source.read_bytes() + b"\n")
         digests.add(digest())
     assert installed / "views.py" in sources
-    assert len(digests) == 1 + len(sources)
+    assert len(digests) == 1 + sum("gpu" not in source.parts for source in sources)
 
 
 def test_without_any_cache_folder_kernels_still_compile(monkeypatch):

@@ -11,8 +11,7 @@ import pytest
 import torch
 
 import linfbp_triton as lf
-from linfbp_kernels.cpu.beam2d import chunks
-from linfbp_kernels.cpu.beam2d.choice import projection_packing
+from linfbp_kernels.cpu.beam2d import chunks, joseph
 from linfbp_kernels.symmetry import find_symmetry
 from linfbp_triton.geometry.base import describe
 
@@ -43,10 +42,10 @@ def test_symmetries_are_found_and_hold_each_view_once(geom, copies):
 
 @pytest.mark.parametrize(
     ("views", "batch", "copies"),
-    [(36, 1, 1), (100, 1, 2), (290, 1, 4), (1152, 1, 8), (1152, 3, 2), (1152, 16, 1), (96, 0, 2)],
+    [(24, 1, 1), (36, 1, 2), (100, 1, 4), (1152, 1, 8), (1152, 3, 4), (1152, 16, 1), (36, 0, 2)],
 )
 def test_the_projector_turns_the_image_only_for_many_views_and_few_slices(views, batch, copies):
-    assert projection_packing(describe(lf.standard_geometry(views)).scan, batch).copies == copies
+    assert joseph._packing(describe(lf.standard_geometry(views)).scan, batch).copies == copies
 
 
 @pytest.mark.parametrize(("views", "copies"), [(290, 4), (1152, 8)])
@@ -81,6 +80,17 @@ def test_results_do_not_depend_on_threads_or_callers():
     torch.set_num_threads(3)
     with ThreadPoolExecutor(4) as pool:
         assert all(map(torch.equal, pool.map(every_operator, images), expected))
+
+
+@pytest.mark.parametrize("batch", [2, 7, 13, 17])
+@pytest.mark.parametrize("offset", [0, 3.3], ids=["symmetric", "uneven"])
+def test_the_projector_in_lanes_gives_what_it_does_for_one_slice(batch, offset):
+    geom = fan(image_shape=(37, 70), angles=66, n_bins=141, bin_width=1, detector_offset=offset)
+    for function, shape in (lf.project, geom.image_shape), (lf.project_adjoint, (66, 141)):
+        x = torch.randn(batch, *shape)
+        x[0] = torch.nan
+        result = function(x, geom)
+        assert error(result[1:], torch.stack([function(one, geom) for one in x[1:]])) < 1e-5
 
 
 def test_a_table_in_several_chunks(monkeypatch):

@@ -16,7 +16,7 @@ import torch
 
 import linfbp_triton as lf
 from linfbp_kernels.cpu import helpers, threads
-from linfbp_kernels.cpu.beam2d import backprojection, chunks
+from linfbp_kernels.cpu.beam2d import backprojection, batches, chunks
 from linfbp_kernels.cpu.cone import chunks as cone_chunks
 
 from ...cones import small
@@ -156,7 +156,8 @@ def test_a_long_run_gives_the_same_bits_from_its_helpers(monkeypatch, geom):
     calls = [(function, torch.randn(shape)) for function, shape in operators(geom).values()]
     expected = [function(x) for function, x in calls]
     starts, plain = itertools.count(), threads.start_helpers
-    monkeypatch.setattr(chunks, "_LONG_UPDATES", 0)
+    monkeypatch.setattr(chunks, "LONG_UPDATES", 0)
+    monkeypatch.setattr(batches, "LONG_UPDATES", 0)
     monkeypatch.setattr(cone_chunks, "_LONG_UPDATES", 0)
     monkeypatch.setattr(threads, "start_helpers", lambda *given: (next(starts), plain(*given))[1])
     assert all(

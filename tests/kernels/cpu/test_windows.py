@@ -51,10 +51,10 @@ def windows(registers=1):
         backends.BACKWARDS,
     ],
 )
-def test_windows_on_awkward_scans(geom):
+def test_windows_and_the_projector_on_awkward_scans(geom):
+    assert_projection("cpu", geom, 1, F32)
     with windows():
         assert_backprojection("cpu", geom, K2, True, 1, F32)
-        assert_projection("cpu", geom, 1, F32)
 
 
 @given(backends.geometries())
@@ -62,7 +62,6 @@ def test_windows_on_any_geometry(geom):
     plain = no_symmetry(describe(geom).scan)
     with windows(), mock.patch("linfbp_kernels.cpu.beam2d.batches.symmetry_of", return_value=plain):
         assert_backprojection("cpu", geom, K2, True, 1, F32)
-        assert_projection("cpu", geom, 1, F32)
 
 
 def test_windows_of_two_registers_and_their_gradients():
@@ -108,10 +107,10 @@ def test_a_bad_value_reaches_only_what_it_touches():
 @pytest.mark.parametrize("name", ["measured", "arc, quarter-bin offset"])
 def test_ordinary_scans_choose_windows(name):
     scan = describe(GEOMETRIES[name]).scan
-    group = Group(slice(0, 1), scan, no_symmetry(scan), "float32")
+    group = Group(slice(0, 1), scan, scan, no_symmetry(scan), "float32")
     for channels in (1, 5):
         pieces = kernel_pieces("linear", channels, True, False)
-        for window in (choice.pixel_window, choice.ray_window, choice.strip_window):
+        for window in (choice.pixel_window, choice.strip_window):
             expected = window is not choice.strip_window or permuted_width() == WIDE
             assert (window(group, pieces) > 0) == expected
             assert window(group._replace(dtype="float64"), pieces) == 0

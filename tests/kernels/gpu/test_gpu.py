@@ -12,7 +12,6 @@ import torch
 from hypothesis import example, given, settings
 
 import linfbp_triton as lf
-from linfbp_kernels import bounds
 from linfbp_kernels.rays import joseph_rays
 from linfbp_kernels.views import Views
 from linfbp_triton.bases import kernel_pieces
@@ -33,6 +32,7 @@ from triton.runtime.interpreter import InterpretedFunction  # noqa: E402
 from linfbp_kernels import gpu  # noqa: E402
 from linfbp_kernels.gpu import launch  # noqa: E402
 from linfbp_kernels.gpu.beam2d.positions import load_view  # noqa: E402
+from linfbp_kernels.gpu.beam2d.rays import Tile, reach_in  # noqa: E402
 from linfbp_kernels.gpu.beam2d.strips import strip_between  # noqa: E402
 
 needs_gpu = pytest.mark.skipif(not torch.cuda.is_available(), reason="needs a GPU")
@@ -171,14 +171,26 @@ def test_float32_strips_hold_every_pixel(geom):
     assert ((first <= place) & (place <= first + width)).all()
 
 
+@triton.jit
+def _reaches(views, reaches, i, j, n_bins, KIND: tl.constexpr):
+    view, tile = load_view(views + 8 * tl.program_id(0)), Tile(i, j, 16.0)
+    tl.store(reaches + tl.program_id(0), reach_in(tile, view, n_bins, KIND))
+
+
+@settings(max_examples=10)
 @given(geometries())
-def test_reaches_hold_every_ray(geom):
-    scan, (rows, columns) = describe(geom).scan, np.indices(geom.image_shape).reshape(2, -1)
-    i, j = rows - (geom.image_shape[0] - 1) / 2, columns - (geom.image_shape[1] - 1) / 2
+def test_the_reach_of_a_tile_holds_every_ray_of_its_pixels(geom):
+    scan, (height, width) = describe(geom).scan, geom.image_shape
+    rows, columns = np.indices((min(height, 16), min(width, 16))).reshape(2, -1)
+    i, j = rows - (height - 1) / 2, columns - (width - 1) / 2
+    views = torch.tensor(scan.views, device="cuda" if torch.cuda.is_available() else "cpu").float()
+    reaches = views.new_empty(geom.n_views)
+    middle = float(i.mean()), float(j.mean())
+    _reaches[geom.n_views,](views, reaches, *middle, float(geom.n_bins), scan.kind)
     distances = np.stack(joseph_rays(scan, scan.views)[0], -1) @ np.stack([i, j, np.ones_like(i)])
     view, ray, pixel = np.nonzero(np.abs(distances) < 1)
     away = np.abs(ray - _positions(geom, rows, columns)[view, pixel])
-    assert (away < bounds.ray_reach(scan, scan.views)[view]).all()
+    assert (away < reaches.cpu().numpy()[view]).all()
 
 
 def test_every_stride_of_every_kernel_has_64_bits():

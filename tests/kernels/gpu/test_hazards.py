@@ -5,7 +5,6 @@ import weakref
 
 import pytest
 import torch
-from torch._subclasses import FakeTensorMode
 
 import linfbp_triton as lf
 from bench.qualify.settings import deterministic_mode
@@ -48,9 +47,13 @@ def test_an_unusable_cone_spoils_only_its_own_sample():
     assert error(result[1], lf.project(volumes[1], geom, backend="reference")) < 1e-5
 
 
-def test_the_noise_is_measured_in_deterministic_mode():
-    with deterministic_mode(), FakeTensorMode():
-        assert measure(torch.empty(3, 8, 16, device="cuda"), (-2, -1)).noise.numel() == 3
+def test_the_noise_needs_no_op_that_deterministic_mode_refuses_on_a_gpu(monkeypatch):
+    sinograms = torch.rand(3, 8, 16)
+    sinograms[0, 2] = torch.nan
+    expected = measure(sinograms, (-2, -1)).noise
+    monkeypatch.setattr(torch.Tensor, "is_cpu", False)
+    monkeypatch.setattr(torch.Tensor, "nanmedian", None)
+    assert torch.equal(measure(sinograms, (-2, -1)).noise, expected)
 
 
 def test_a_learned_filter_needs_no_op_that_deterministic_mode_refuses_on_a_gpu():
@@ -73,4 +76,4 @@ def test_fdk_on_a_gpu_filters_few_rows_twice():
     sizes = {"image_shape": 1024, "angles": 1440, "n_rows": 1536, "n_bins": 1536}
     geom = cone(**sizes, bin_width=1.5, source_to_origin=3072.0, source_to_detector=4608.0)
     slabs = fdk._slabs(geom, False, 4, on_cpu=False)
-    assert 1 <= sum(len(slab.rows) for slab in slabs) / geom.n_rows < 2
+    assert 1 <= sum(slab.rows.stop - slab.rows.start for slab in slabs) / geom.n_rows < 2

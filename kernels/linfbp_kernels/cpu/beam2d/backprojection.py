@@ -38,7 +38,8 @@ def _chunks(group: Group, pieces: Pieces, window: int) -> Chunks:
 def _schedule(group: Group, pieces: Pieces, window: int, by_view: bool) -> Schedule:
     def build() -> Schedule:
         chunks = _chunks(group, pieces, window)
-        return Schedule(chunks, pixel_points(group.scan, group.symmetry, chunks.variant, by_view))
+        points = partial(pixel_points, group.scan, group.symmetry, chunks.variant, by_view)
+        return Schedule(chunks, group.shared((chunks.variant, by_view), points))
 
     return group.cached(("backproject", pieces, window, by_view), build)
 

@@ -18,6 +18,7 @@ from ..threads import run_on_threads
 T = TypeVar("T")
 _UPDATES_PER_THREAD = 1 << 20  # waking a thread costs about as much as a third of this
 _SET_UP_VIEWS = 24  # tiling an image and its table take about as long as this many views
+LONG_UPDATES = 1 << 28  # take a thread from a tenth of a second to a second
 MOST_LANES = 8
 
 
@@ -26,6 +27,7 @@ class Group(NamedTuple):
 
     items: slice
     scan: Scan  # with this group's views as `views`
+    given: Scan  # as the call gave it
     symmetry: Symmetry
     dtype: str
     threads: int = 1
@@ -43,6 +45,11 @@ class Group(NamedTuple):
         leaders: Floats = self.symmetry.leaders(self.scan.views)
         return leaders
 
+    @property
+    def is_long(self) -> bool:
+        """Say whether the group takes so long that it should heed Ctrl-C."""
+        return self.scan.updates * self.size > LONG_UPDATES * self.threads
+
     def in_lanes(self, images: Array) -> list[Array]:
         """Return each lane's turned or mirrored view of its image, without copying."""
         return [motion.orient(image) for image in images for motion in self.symmetry.motions]
@@ -52,19 +59,23 @@ class Group(NamedTuple):
             (key, self.size, self.symmetry.motions, self.dtype, self.threads), build
         )
 
+    def shared(self, key: Hashable, build: Callable[[], T]) -> T:
+        """Keep what does not depend on the views, so that moved ones find it too."""
+        return self.given.cached((key, self.symmetry.motions, self.dtype), build)
+
 
 def _geometries(scan: Scan, data: Array, pieces: Pieces, copies: int) -> Iterator[Group]:
     """Yield one group for each distinct geometry of the batch."""
     batch, dtype = len(data), data.dtype.name
     if scan.moved is None:
         symmetry = symmetry_of(scan, pieces, dtype, copies, shifts=True)
-        yield Group(slice(0, batch), scan, symmetry, dtype)
+        yield Group(slice(0, batch), scan, scan, symmetry, dtype)
         return
     # Moved views are not searched for symmetry, which would take longer than it saves.
-    size = batch // len(scan.moved)
+    size, plain = batch // len(scan.moved), no_symmetry(scan)
     for k, views in enumerate(scan.moved.numpy()):
         own = replace(scan, views=views, moved=None, _kept={})
-        yield Group(slice(k * size, (k + 1) * size), own, no_symmetry(scan), dtype)
+        yield Group(slice(k * size, (k + 1) * size), own, scan, plain, dtype)
 
 
 class Packing(NamedTuple):
@@ -77,7 +88,7 @@ class Packing(NamedTuple):
 
 
 def _in_lanes(whole: Group, packing: Packing, is_whole_batch: bool) -> Iterator[Group]:
-    """Split a group into parts of 8, 4, 2 or 1 lanes. The last may reach past the batch."""
+    """Split a group into parts of 1, 2, 4 or more lanes. The last may reach past the batch."""
     start, size = whole.items.start, max(packing.most_lanes // len(whole.symmetry.motions), 1)
     while (left := whole.items.stop - start) > 0:
         part = whole._replace(items=slice(start, start + size))
@@ -103,7 +114,7 @@ def map_batch(
     allocate: Callable[..., Array] = np.zeros,
 ) -> Tensor:
     """Call `run` with each group's inputs and outputs, and return the outputs, of `shape` each."""
-    left = len(source) % MOST_LANES
+    left = len(source) % packing.most_lanes
     target = allocate((len(source) - left + (left and rounded_up(left)), *shape), source.dtype)
 
     def run_group(group: Group) -> None:

@@ -3,26 +3,20 @@
 All give the same results on any scan, so these estimates only decide the speed.
 """
 
-from collections.abc import Callable
-from functools import partial
-
 import numpy as np
 
-from ...pieces import EXTRA_CELLS, LINEAR_INTERPOLATION, Pieces
+from ...pieces import EXTRA_CELLS, Pieces
 from ...scan import Scan
 from ...views import Views
 from ..simd.processor import NARROW, WIDE, permuted_width
 from ..simd.windows import LONGEST_ROW
-from .batches import MOST_LANES, Group, Packing, rounded_up
+from .batches import MOST_LANES, Group, Packing
 
 PATCH_COLUMNS = 4  # the width of the patch of pixels that one register holds
 _LEAST_UPDATES = 1 << 19  # in a smaller scan, windows cost more to set up than they save
 _SPREAD = 1.2  # most pixels of a fan are magnified at most this much more than the middle one
 _MOST_NARROW_FIELDS = 8  # with AVX2; a window takes one permutation for each field
 _MOST_STRIPS = 3.5  # across one pixel; with more, most steps of a strip find no pixel
-# Symmetric views can share their ray positions, but each symmetry needs its own rotated or mirrored
-# copy of the image. A copy pays off only if it serves at least this many views.
-_VIEWS_A_COPY = 48
 
 
 def _pixel_in_bins(scan: Scan) -> float:
@@ -54,42 +48,24 @@ def pixel_window(group: Group, pieces: Pieces) -> int:
     return _window(group, pieces, diagonal * _pixel_in_bins(group.scan) * pieces.count)
 
 
-def ray_window(group: Group, pieces: Pieces) -> int:
-    """Choose the window with which the rays of neighbouring pieces read a row of pixels."""
-    spacing = np.sqrt(2) / (_pixel_in_bins(group.scan) * pieces.count)
-    return _window(group, pieces, (permuted_width() - 1) * spacing)
-
-
 def strip_window(group: Group, pieces: Pieces) -> int:
     """Choose the window for walking strips, or 0 if adding to records is quicker.
 
     Strips cost by the piece and the lane, and records by the pixel. Only AVX-512 gains from strips.
     """
-    few = _pixel_in_bins(group.scan) * pieces.count <= _MOST_STRIPS and group.lanes <= 4
-    return ray_window(group, pieces) if few and permuted_width() == WIDE else 0
+    strips = _pixel_in_bins(group.scan) * pieces.count  # across one pixel
+    if strips > _MOST_STRIPS or group.lanes > 4 or permuted_width() != WIDE:
+        return 0
+    return _window(group, pieces, (WIDE - 1) * np.sqrt(2) / strips)
 
 
-def _pads_reading(window: Callable[[Group, Pieces], int], pieces: Pieces, group: Group) -> bool:
+def _pads_reading(pieces: Pieces, group: Group) -> bool:
     """Windows cost by the lane, so empty lanes pay only where eight records replace them."""
     judged = group if group.lanes == MOST_LANES else group._replace(items=slice(0, 1))
-    return not window(judged, pieces)
+    return not pixel_window(judged, pieces)
 
 
 def backprojection_packing(pieces: Pieces, by_view: bool, transposed: bool) -> Packing:
     if by_view:
         return Packing(copies=1)
-    return Packing(pads=lambda group: transposed or _pads_reading(pixel_window, pieces, group))
-
-
-def projection_packing(scan: Scan, batch: int) -> Packing:
-    """Limit the projector's symmetric copies, as each needs a table of a turned image."""
-    most = min(MOST_LANES // rounded_up(batch), scan.n_views // _VIEWS_A_COPY)
-    copies = 1 << max(most.bit_length() - 1, 0)
-    return Packing(copies, pads=partial(_pads_reading, ray_window, LINEAR_INTERPOLATION))
-
-
-def gathering_packing(batch: int, dtype: str) -> Packing:
-    """Limit the lanes of the projector's transpose, so that it has a window."""
-    is_narrow = permuted_width() == NARROW and dtype == "float32"
-    most = _MOST_NARROW_FIELDS // LINEAR_INTERPOLATION.terms if is_narrow else MOST_LANES
-    return Packing(most // rounded_up(batch), most, pads=lambda _: True)
+    return Packing(pads=lambda group: transposed or _pads_reading(pieces, group))

@@ -9,12 +9,12 @@ from ..simd.processor import WIDE, aligned_empty
 from ..simd.variant import Variant
 from ..simd.windows import MOST_WINDOW
 from ..threads import run_kernel
+from .batches import LONG_UPDATES
 from .plans import Lines
 from .tables import Table, from_table_kernel, to_table_kernel
 
 # Every chunk costs a pass over the points. From 32 MB, glibc maps fresh pages at each call.
 _TABLE_BYTES = 28 << 20
-_LONG_UPDATES = 1 << 28  # take a thread from a tenth of a second to a second
 
 
 class Chunks:
@@ -33,7 +33,7 @@ class Chunks:
     def is_long(self, run: slice, points: int) -> bool:
         """Say whether sweeping these lines over so many points should heed Ctrl-C."""
         return bool(
-            (run.stop - run.start) * points * self.variant.lanes > _LONG_UPDATES * self.threads
+            (run.stop - run.start) * points * self.variant.lanes > LONG_UPDATES * self.threads
         )
 
     def empty(self) -> Iterator[tuple[slice, Table]]:

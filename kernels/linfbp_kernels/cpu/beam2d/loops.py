@@ -259,37 +259,6 @@ def _differentiate_line(line: _Line, points: _Points) -> None:
             (line.scratch + (GRADIENTS + column * part.width)).add(part.summed())
 
 
-def _differentiate_points(line: _Line, points: _Points) -> None:
-    """Add y f, y f' and y m f' to each point's three sums, at positions m p + q."""
-    value, slope = _value_and_slope(line, points)
-    for row, part in enumerate((value, slope, slope * line.view.across_i)):
-        (line.scratch + points.first + (GRADIENTS + row * ROW)).add(part)
-
-
-def _read_rays(line: _Line, count: Any, candidates: Any) -> None:
-    """Add Joseph's transpose, from a table that holds each lane's values, and α, β and γ.
-
-    A pixel's candidates are the rays nearest to it, and the line is changed to find their first.
-    """
-    lanes, others = line.variant.lanes, Vector.full(candidates, line.last) - 1.0
-    view = line.view._replace(origin=line.view.origin - others * 0.5)
-    line = line._replace(view=view, last=line.last - others)
-
-    def use(first: Any, find: LookUp) -> None:
-        for ray in line.steps(candidates, 1):
-            alpha, beta, gamma = (find(line.field(lanes + k) + ray) for k in range(3))
-            distance = abs(alpha.fma(line.load(P, first), beta.fma(line.load(Q, first), gamma)))
-            weight, near = distance.like(1.0) - distance, distance < 1.0
-            for lane in range(lanes):
-                total = line.load(SUMS + lane * ROW, first)
-                added = find(line.field(lane) + ray).fma(weight, total)
-                _sums(line, first, lane).store(added.where(near, total))
-
-    for patch, first in _patches(line, count):
-        window, ray = _window(line, patch, line.locate(first).position.clamp(0.0, line.last))
-        look_up(window, ray.truncated, partial(use, first))
-
-
 def _over_a_tile(loop: Callable[..., None]) -> Any:
     """Make a Numba function with the arguments of `_line`, and then the loop's own."""
 
@@ -300,6 +269,4 @@ def _over_a_tile(loop: Callable[..., None]) -> Any:
 
 
 read_line, write_line = _over_a_tile(_read), _over_a_tile(_write)
-read_rays = _over_a_tile(_read_rays)
 differentiate_line = _over_a_tile(partial(_over_points, _differentiate_line))
-differentiate_points = _over_a_tile(partial(_over_points, _differentiate_points))

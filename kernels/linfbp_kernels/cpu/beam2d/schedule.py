@@ -11,8 +11,6 @@ from .plans import Points
 from .sweep import Item, Kernel
 from .tables import Table
 
-_NO_CANDIDATES = np.zeros((0, 0), np.intp)
-
 
 def _items(points: Points, run: slice, threads: int, writes_lines: bool) -> Array:
     """Split a chunk's sweep into work items, of which no two write to the same place."""
@@ -52,18 +50,13 @@ class Schedule:
     ) -> None:
         items, lines = self._items[run.start, writes_lines], self.chunks.lines.numbers[run]
         arguments = items, lines, table, values, self.grid, *more
-        long = self.chunks.is_long(run, self.grid.p.size)
+        long = self.chunks.is_long(run, self.grid.p.size * self.grid.q.size)
         run_kernel(self.chunks.threads, kernel, *arguments, long=long)
-
-    def add_chunk(
-        self, run: slice, table: Table, values: Array, candidates: Array = _NO_CANDIDATES
-    ) -> None:
-        self._sweep(sweep.forward_kernel(self.variant), run, table, values, candidates)
 
     def forward(self, coeffs: Array, values: Array) -> None:
         """Add the interpolated coefficients to the points' values."""
         for run, table in self.chunks.filled_from(coeffs):
-            self.add_chunk(run, table, values)
+            self._sweep(sweep.forward_kernel(self.variant), run, table, values)
 
     def transposed(self, coeffs: Array, values: Array) -> None:
         """Fill the coefficients from the points' values."""
@@ -80,8 +73,3 @@ class Schedule:
         for run, table in self.chunks.filled_from(coeffs):
             self._sweep(kernel, run, table, values, parts[run], writes_lines=True)
         return parts.reshape(len(parts), 8, -1).sum(-1)
-
-    def add_point_gradients(self, coeffs: Array, values: Array, gradients: Array) -> None:
-        kernel = sweep.point_gradient_kernel(self.variant._replace(any_tie=False))
-        for run, table in self.chunks.filled_from(coeffs):
-            self._sweep(kernel, run, table, values, gradients)

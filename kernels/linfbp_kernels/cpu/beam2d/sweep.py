@@ -13,19 +13,9 @@ from ..simd.emitting import as_constant
 from ..simd.scratch import clear
 from ..simd.variant import Variant
 from ..threads import borrow, is_stopped, take_ticket
-from .loops import differentiate_line, differentiate_points, read_line, read_rays, write_line
+from .loops import differentiate_line, read_line, write_line
 from .tables import Table
-from .tiles import (
-    GRADIENTS,
-    SUMS,
-    Grid,
-    add_point_gradients,
-    add_to_values,
-    load_points,
-    move_line_gradients,
-    new_scratch,
-    take_values,
-)
+from .tiles import Grid, add_to_values, load_points, move_line_gradients, new_scratch, take_values
 
 Kernel = Callable[..., None]
 
@@ -52,15 +42,11 @@ def _take_item(tickets: Any, items: Any) -> Item:
 
 @cache
 def forward_kernel(variant: Variant) -> Kernel:
-    """Compile the kernel that adds the table's lines to `values`.
-
-    For a table of rays, `candidates` says how many each tile tries in each line.
-    """
+    """Compile the kernel that adds the table's lines to `values`."""
     constant, step, by_point = as_constant(variant), variant.step, variant.lanes_fill_vectors
-    of_rays = variant.of_rays
 
     def forward(
-        tickets: Any, items: Any, lines: Any, table: Table, values: Any, grid: Grid, candidates: Any
+        tickets: Any, items: Any, lines: Any, table: Table, values: Any, grid: Grid
     ) -> None:
         lines, rows, stride = borrow(lines), borrow(table.lines), table.field_stride
         scratch, integers = new_scratch(grid)
@@ -69,19 +55,7 @@ def forward_kernel(variant: Variant) -> Kernel:
             for tile in range(item.first_tile, item.end_tile):
                 count = load_points(grid, tile, scratch, integers, step)
                 for k in range(item.first_line, item.end_line):
-                    if of_rays:
-                        read_rays(
-                            constant,
-                            lines[k],
-                            rows[k],
-                            stride,
-                            scratch,
-                            integers,
-                            count,
-                            candidates[tile, k],
-                        )
-                    else:
-                        read_line(constant, lines[k], rows[k], stride, scratch, integers, count)
+                    read_line(constant, lines[k], rows[k], stride, scratch, integers, count)
                 add_to_values(grid, count, values[item.first_value :], scratch, integers, by_point)
             item = _take_item(tickets, items)
 
@@ -140,29 +114,3 @@ def line_gradient_kernel(variant: Variant) -> Kernel:
             item = _take_item(tickets, items)
 
     return compile_variant(by_line, *variant)
-
-
-@cache
-def point_gradient_kernel(variant: Variant) -> Kernel:
-    """Compile the kernel that adds `differentiate_points` to (3, rows, columns)."""
-    constant, step = as_constant(variant), variant.step
-
-    def by_point(
-        tickets: Any, items: Any, lines: Any, table: Table, values: Any, grid: Grid, gradients: Any
-    ) -> None:
-        lines, rows, stride = borrow(lines), borrow(table.lines), table.field_stride
-        scratch, integers = new_scratch(grid)
-        item = _take_item(tickets, items)
-        while item.end_line:
-            for tile in range(item.first_tile, item.end_tile):
-                count = load_points(grid, tile, scratch, integers, step)
-                take_values(grid, count, values, scratch, integers, False)
-                clear(scratch[GRADIENTS:SUMS])
-                for k in range(item.first_line, item.end_line):
-                    differentiate_points(
-                        constant, lines[k], rows[k], stride, scratch, integers, count
-                    )
-                add_point_gradients(count, scratch, integers, gradients)
-            item = _take_item(tickets, items)
-
-    return compile_variant(by_point, *variant)

@@ -7,7 +7,7 @@ from numba import uintp
 from numpy.typing import NDArray
 
 from ..compilation import helper, inlined
-from ..simd.scratch import clear
+from ..simd.scratch import clear, on_cache_line
 
 WIDEST_TILE = 48  # none has more points than a square with this side
 AHEAD = 16  # points by which positions run ahead of the look-ups of their records
@@ -16,7 +16,7 @@ AHEAD = 16  # points by which positions run ahead of the look-ups of their recor
 # The middles and the shifts of windows are one for each patch, and so are their offsets.
 ROW = WIDEST_TILE**2 + AHEAD
 P, Q, POINT_WEIGHT, MIDDLE_P, MIDDLE_Q, SHIFT, X, WEIGHT, GRADIENTS = (k * ROW for k in range(9))
-SUMS = GRADIENTS + 3 * ROW  # a row for each lane
+SUMS = GRADIENTS + ROW  # a row for each lane
 GRID_ROW, GRID_COLUMN, OFFSET, _INTEGERS = (k * ROW for k in range(4))
 
 
@@ -24,28 +24,21 @@ class Grid(NamedTuple):
     """These are a sweep's points. A tile is (top, bottom, left, right), and is read patch by patch.
 
     For a lane, point (i, j) is element row_starts[i, lane] + j * column_steps[lane] of the flat
-    values. A negative start or a zero weight leaves it out.
+    values. The rows and the columns lie at p and q.
     """
 
     tiles: NDArray[np.intp]
     patch_shape: tuple[int, int]
     p: NDArray[Any]
     q: NDArray[Any]
-    weights: NDArray[Any]
     row_starts: NDArray[np.intp]
     column_steps: NDArray[np.intp]
 
 
 @helper
-def _on_cache_line(array: Any) -> Any:
-    """Skip to the array's first cache line, so that no register straddles two."""
-    return array[(64 - np.intp(array.ctypes.data) % 64) // array.itemsize :]
-
-
-@helper
 def new_scratch(grid: Grid) -> Any:
     reals = np.zeros(SUMS + len(grid.column_steps) * ROW + 16, grid.p.dtype)
-    return _on_cache_line(reals), _on_cache_line(np.zeros(_INTEGERS + 16, np.int32))
+    return on_cache_line(reals), on_cache_line(np.zeros(_INTEGERS + 16, np.int32))
 
 
 @helper
@@ -59,13 +52,12 @@ def load_points(grid: Grid, tile: int, scratch: Any, integers: Any, step: int) -
             end = count
             for i in range(uintp(row), uintp(min(row + height, bottom))):
                 for j in range(uintp(column), uintp(min(column + width, right))):
-                    scratch[uintp(P + end)], scratch[uintp(Q + end)] = grid.p[i, j], grid.q[i, j]
+                    scratch[uintp(P + end)], scratch[uintp(Q + end)] = grid.p[i], grid.q[j]
                     integers[uintp(GRID_ROW + end)], integers[uintp(GRID_COLUMN + end)] = i, j
-                    scratch[uintp(POINT_WEIGHT + end)] = grid.weights[i, j]
-                    end += grid.weights[i, j] != 0
-            if end > count:
-                _finish_patch(scratch, count, end, size)
-                count += size
+                    scratch[uintp(POINT_WEIGHT + end)] = 1
+                    end += 1
+            _finish_patch(scratch, count, end, size)
+            count += size
     while count % step:
         scratch[P + count], scratch[Q + count], scratch[POINT_WEIGHT + count] = (
             scratch[P],
@@ -101,18 +93,18 @@ def _exchange(
         i, j = uintp(integers[uintp(GRID_ROW) + point]), integers[uintp(GRID_COLUMN) + point]
         for lane in range(lanes if weight != 0 else uintp(0)):
             here = uintp(SUMS) + point * point_stride + lane * lane_stride
-            start = starts[i, lane]
-            if start >= 0 and taking:
-                scratch[here] = weight * values[uintp(start + j * steps[lane])]
-            elif start >= 0:
-                values[uintp(start + j * steps[lane])] += weight * scratch[here]
+            there = uintp(starts[i, lane] + j * steps[lane])
+            if taking:
+                scratch[here] = values[there]
+            else:
+                values[there] += scratch[here]
 
 
 @helper
 def take_values(
     grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool
 ) -> None:
-    """Set the sums, [point][lane] or [lane][point], to the weighted values."""
+    """Set the sums, [point][lane] or [lane][point], to the points' values."""
     _exchange(grid, count, values, scratch, integers, by_point, True)
 
 
@@ -129,12 +121,3 @@ def move_line_gradients(scratch: Any, gradients: Any, line: int) -> None:
     for part in range(uintp(gradients.shape[1])):
         gradients[uintp(line), part] += scratch[uintp(GRADIENTS) + part]
         scratch[uintp(GRADIENTS) + part] = 0
-
-
-@helper
-def add_point_gradients(count: int, scratch: Any, integers: Any, gradients: Any) -> None:
-    """Add the tile's three sums for each point to `gradients`, (3, rows, columns)."""
-    for point in range(count):
-        i, j = integers[GRID_ROW + point], integers[GRID_COLUMN + point]
-        for row in range(3 if scratch[POINT_WEIGHT + point] != 0 else 0):
-            gradients[row, i, j] += scratch[GRADIENTS + row * ROW + point]

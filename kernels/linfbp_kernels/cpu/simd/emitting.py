@@ -1,19 +1,26 @@
 """Call code that emits vector instructions from a Numba kernel."""
 
-import json
 from collections.abc import Callable, Iterator
 from typing import Any
 
+from llvmlite import ir
 from numba.core import cgutils, types
 
 from ..compilation import intrinsic
 from .registers import INDEX, Pointer
-from .variant import Variant
+
+_CONSTANTS: dict[str, tuple[Any, ...]] = {}
 
 
-def as_constant(variant: Variant) -> str:
-    """Encode a variant as a string, since Numba hands intrinsics no constant tuple."""
-    return json.dumps(variant)
+def as_constant(variant: tuple[Any, ...]) -> str:
+    """Name a variant by a string, since Numba hands intrinsics no constant tuple."""
+    _CONSTANTS[repr(variant)] = variant
+    return repr(variant)
+
+
+def forget_stores(builder: Any) -> None:
+    """Make LLVM load what was just stored, which is quicker than taking a register apart."""
+    builder.asm(ir.FunctionType(ir.VoidType(), []), "", "~{memory}", [], side_effect=True)
 
 
 def steps(builder: Any, stop: Any, size: int, start: Any = None) -> Iterator[Any]:
@@ -33,7 +40,7 @@ def emitted(emit: Callable[..., None]) -> Any:
         def generate(context: Any, builder: Any, signature: Any, values: Any) -> None:
             def unwrap(kind: Any, value: Any) -> Any:
                 if isinstance(kind, types.StringLiteral):
-                    return Variant(*json.loads(kind.literal_value))
+                    return _CONSTANTS[kind.literal_value]
                 if isinstance(kind, types.Array):
                     data = context.make_array(kind)(context, builder, value).data
                     return Pointer(builder, data, context.get_data_type(kind.dtype))

@@ -2,7 +2,6 @@
 
 from typing import NamedTuple
 
-from ...rays import Rays
 from .processor import NARROW, WIDE, permuted_width
 from .records import record_size
 
@@ -17,7 +16,6 @@ class Variant(NamedTuple):
     # The size of a window of the table, which is then [field][piece]. With 0, it is [piece][field].
     window: int
     dtype: str
-    of_rays: bool = False  # the table holds Joseph's rays, and not pieces
 
     @property
     def width(self) -> int:
@@ -37,9 +35,7 @@ class Variant(NamedTuple):
 
     @property
     def fields(self) -> int:
-        """Give the values for each piece, [term][lane], or for each ray: lanes, α, β, γ."""
-        if self.of_rays:
-            return self.lanes + len(Rays._fields)
+        """Give the values for each piece, [term][lane]."""
         return self.terms * self.lanes if self.window else record_size(self.terms, self.lanes)
 
     @property

@@ -60,7 +60,7 @@ def _span(
             least = tl.maximum(least, level - swing)
             if each == axis:
                 most = level + swing
-        possible = most >= _NEARLY * least
+        possible = most >= least * _NEARLY
         first = tl.where(possible, tl.minimum(first, n), first)
         end = tl.where(possible, n + 1, end)
     return tl.min(first), tl.maximum(tl.min(first), tl.max(end))
