@@ -16,7 +16,7 @@ STAMP = $(firstword $(shell echo "$(TORCH)" | cksum)).installed
 # Packages are installed without bytecode, which is quicker; let Python keep what it does compile.
 unexport PYTHONDONTWRITEBYTECODE
 
-.PHONY: demo test test-compiled rehearse test-deepinv lint docs figures bench bench-save bench-compare
+.PHONY: demo test test-compiled rehearse test-odl test-deepinv lint docs figures bench bench-save bench-compare
 
 demo: $(VENV)/cli.$(STAMP)
 	$(BIN)/linfbp demo --overwrite
@@ -29,6 +29,14 @@ test-compiled: $(VENV)/dev.$(STAMP)
 
 rehearse: $(VENV)/dev.$(STAMP)
 	$(BIN)/python -m bench.qualify --device cpu --output out/rehearsal --overwrite
+
+# These two releases of ODL need different releases of NumPy, so each has a folder of its own.
+test-odl: $(VENV)/dev.$(STAMP)
+	set -e; for release in 0.8.3 1.0.0; do \
+		test -d $(VENV)/odl-$$release || $(BIN)/pip install --quiet --no-compile --target $(VENV)/odl-$$release odl==$$release "setuptools<80"; \
+		PYTHONPATH=$(abspath $(VENV))/odl-$$release $(BIN)/python -c "import odl"; \
+		PYTHONPATH=$(abspath $(VENV))/odl-$$release $(PYTEST) -p no:odl_plugins tests/adapters/test_odl.py; \
+	done
 
 # deepinv needs torchvision, which needs the very build of torch that it was made for.
 test-deepinv:

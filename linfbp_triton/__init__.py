@@ -3,6 +3,7 @@
 import sys
 
 from . import io, metrics, training
+from .adapters.odl.geometry import from_odl
 from .analytic.fbp import fbp, filter_sinogram
 from .analytic.widening import widen
 from .bases import Basis, CustomBasis, FourierBasis, LinearBasis
@@ -10,7 +11,7 @@ from .diagnosis import diagnose
 from .geometry.astra import from_astra
 from .geometry.base import Geometry
 from .geometry.beams import ConeBeam, FanBeam, ParallelBeam, VectorGeometry
-from .geometry.standard import standard_geometry
+from .geometry.standard import lodopab_geometry, standard_geometry
 from .iterative import iterate
 from .iterative.conjugate_gradient import conjugate_gradient
 from .modules.checkpoint import load_checkpoint, save_checkpoint
@@ -68,12 +69,14 @@ __all__ = [
     "filter_sinogram",
     "find_axis",
     "from_astra",
+    "from_odl",
     "hu_to_attenuation",
     "io",
     "iterate",
     "line_integrals",
     "load_checkpoint",
     "load_pretrained",
+    "lodopab_geometry",
     "metrics",
     "project",
     "project_adjoint",

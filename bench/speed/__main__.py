@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 
 from ..tables import markdown
-from . import cone, helix, methods, operators, projector, scaling, stacks
+from . import adapters, cone, helix, methods, operators, projector, scaling, stacks
 from .cases import CASES
 from .timing import median_seconds, milliseconds, peak_bytes
 
@@ -90,6 +90,7 @@ if __name__ == "__main__":
         choices=(
             "slices",
             "projector",
+            "adapters",
             "methods",
             "sart",
             "cone",
@@ -106,6 +107,7 @@ if __name__ == "__main__":
     reports = {
         "slices": partial(_slices_report, rounds=options.rounds),
         "projector": partial(projector.report, rounds=options.rounds),
+        "adapters": partial(adapters.report, rounds=max(options.rounds // 3, 1)),
         "methods": partial(_methods_report, methods.calls, rounds=max(options.rounds // 2, 1)),
         "sart": partial(_methods_report, methods.sart_calls, rounds=max(options.rounds // 3, 1)),
         "cone": partial(_cone_report, rounds=max(options.rounds // 3, 1)),

@@ -50,11 +50,15 @@ def _one_row(device: str) -> Iterator[Pair]:
         yield name, "its fan", partial(function, x, cone), partial(function, x, fan)
 
 
+def pairs_report(title: str, pairs: list[Pair], device: str, rounds: int) -> str:
+    rows = []
+    for name, yardstick, *calls in pairs:
+        ours, theirs = median_seconds(dict(enumerate(calls)), device, rounds).values()
+        ratio = f"{ours / theirs:.2f} times" if 2 * ours > theirs else f"1/{theirs / ours:.0f} of"
+        rows.append({"Call": name, "ms": milliseconds(ours), "Time": f"{ratio} {yardstick}"})
+    return f"{title}, {device}, medians of {rounds} rounds\n\n{markdown(rows)}"
+
+
 def report(device: str, rounds: int) -> str:
     pairs = [pair for sizes in _SIDES_AND_VIEWS for pair in _own_views(*sizes, device)]
-    rows = []
-    for name, yardstick, *calls in (*pairs, *_one_row(device)):
-        ours, theirs = median_seconds(dict(enumerate(calls)), device, rounds).values()
-        ratio = f"{ours / theirs:.2f} times {yardstick}"
-        rows.append({"Call": name, "ms": milliseconds(ours), "Time": ratio})
-    return f"The projector, {device}, medians of {rounds} rounds\n\n{markdown(rows)}"
+    return pairs_report("The projector", [*pairs, *_one_row(device)], device, rounds)

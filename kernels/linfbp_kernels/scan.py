@@ -16,7 +16,7 @@ T = TypeVar("T")
 
 @dataclass(eq=False)
 class Scan:
-    """The kernels take this in place of a geometry. `kind` is PARALLEL, FLAT or ARC."""
+    """The kernels take this in place of a geometry. `kind` chooses a formula of `Views`."""
 
     kind: int
     views: Floats  # (views, 8), with the columns of `Views`

@@ -7,7 +7,8 @@ import torch
 from numpy.typing import NDArray
 from torch import Tensor
 
-PARALLEL, FLAT, ARC, WEDGE = range(4)  # a wedge is a helical cone beam, rebinned
+# A wedge is a helical cone beam, rebinned. MAGNIFIED has no gradient for its views.
+PARALLEL, FLAT, ARC, WEDGE, MAGNIFIED = range(5)
 LARGEST_RATIO = 1e12  # between a geometry's lengths, and so the largest number in a view
 
 Floats = NDArray[np.float64]
@@ -28,6 +29,7 @@ class Views(NamedTuple):
 
         PARALLEL   t = origin + across                          w = 1
         FLAT       t = origin + across / along                  w = 1 / along²
+        MAGNIFIED  t as on a flat detector                      w = 1 / along
         ARC        t = origin + scale atan(across / along)      w = 1 / (across² + along²)
     """
 

@@ -19,7 +19,7 @@ from .weights.redundancy import one_row_if_alike, ray_weights
 FilterName = Literal["ramp", "shepp-logan", "cosine", "hamming", "hann"]
 FILTERS: tuple[FilterName, ...] = get_args(FilterName)
 # Each filter multiplies the ramp by a function of the frequency, which is 1 at Nyquist's.
-_APODIZATIONS: dict[FilterName, Callable[[Floats], Any]] = {
+APODIZATIONS: dict[FilterName, Callable[[Floats], Any]] = {
     "ramp": np.ones_like,
     "shepp-logan": lambda f: np.sinc(f / 2),
     "cosine": lambda f: np.cos(np.pi * f / 2),
@@ -45,27 +45,35 @@ def filter_weights(geom: Geometry, _: None) -> Floats:
     return one_row_if_alike(ray_weights(geom))
 
 
+def ramp_response(length: int, name: FilterName, by_lag: Callable = np.ones_like) -> Floats:
+    """Return a filter's gains for views of this padded length. `by_lag` scales its kernel."""
+    # The band-limited ramp's spatial kernel. Sampling |f| itself would shift the image's mean.
+    lag = np.minimum(np.arange(length), length - np.arange(length))
+    kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
+    kernel[0] = 0.25
+    window = APODIZATIONS[name](np.linspace(0, 1, length // 2 + 1))
+    return np.asarray(np.fft.rfft(kernel * by_lag(lag)).real * window)
+
+
 @Constant
 def filter_response(geom: Geometry, name: FilterName) -> Floats:
     """Return the named filter's gain at each frequency of the padded views."""
     parts = describe(geom)
-    # The band-limited ramp's spatial kernel. Sampling |f| itself would shift the image's mean.
-    length = padded_length(geom)
-    lag = np.minimum(np.arange(length), length - np.arange(length))
-    kernel = -(lag % 2) / (np.pi * np.maximum(lag, 1)) ** 2
-    kernel[0] = 0.25
-    if parts.kind == ARC:
-        step = parts.frames.bin_width[0] / parts.frames.source_to_detector[0]
-        kernel /= np.sinc(np.minimum(lag, geom.n_bins - 1) * step / np.pi) ** 2
-    return np.asarray(
-        np.fft.rfft(kernel).real * _APODIZATIONS[name](np.linspace(0, 1, length // 2 + 1))
-    )
+    if parts.kind != ARC:
+        return ramp_response(padded_length(geom), name)
+    step = parts.frames.bin_width[0] / parts.frames.source_to_detector[0]
+
+    def on_arc(lag: Floats) -> Floats:
+        return np.sinc(np.minimum(lag, geom.n_bins - 1) * step / np.pi) ** -2
+
+    return ramp_response(padded_length(geom), name, on_arc)
 
 
 def filter_name(name: str) -> FilterName:
     """Return our own spelling of a filter's name."""
     plain = name.lower() if isinstance(name, str) else name
-    return checks.choice("filter", "ramp" if plain == "ram-lak" else plain, FILTERS)
+    plain = "ramp" if plain == "ram-lak" else plain
+    return checks.choice("filter", plain if plain in FILTERS else name, FILTERS)
 
 
 def check_filter(filter: FilterName | Tensor) -> None:
@@ -92,6 +100,12 @@ def convolve(padded: Tensor, gains: Tensor) -> Tensor:
     spectrum = torch.view_as_real(torch.fft.rfft(padded)) * gains
     result: Tensor = torch.fft.irfft(torch.view_as_complex(spectrum))
     return result
+
+
+def convolve_padded(views: Tensor, gains: Tensor) -> Tensor:
+    """Filter the last axis among as many zeros as the gains are made for."""
+    count = views.shape[-1]
+    return convolve(pad(views, (0, 2 * len(gains) - 2 - count)), gains)[..., :count].contiguous()
 
 
 def _stretched(gains: Tensor, count: int) -> Tensor:

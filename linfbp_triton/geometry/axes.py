@@ -16,11 +16,7 @@ class Axes:
     image: tuple[str, ...]
     vector_columns: int  # the numbers that `vectors` has for each view
     has_rows: bool  # whether the detector has rows, which are then the sinogram's first axis
-
-    @property
-    def channel(self) -> int:
-        """Give the axis of the basis functions in coefficients, just before the sinogram's."""
-        return -1 - len(self.sinogram)
+    channel: int  # the axis of the basis functions in coefficients, just before the sinogram's
 
     def select_rows(self, sinogram: Tensor, rows: slice) -> Tensor:
         """Take these rows of the detector, or the whole sinogram if it has no rows."""
@@ -31,5 +27,7 @@ class Axes:
         return by_rows(step, sinogram) if self.has_rows else step(ALL_ROWS)
 
 
-SLICE_AXES = Axes(("views", "bins"), ("H", "W"), vector_columns=6, has_rows=False)
-CONE_AXES = Axes(("rows", "views", "bins"), ("Z", "H", "W"), vector_columns=12, has_rows=True)
+SLICE_AXES = Axes(("views", "bins"), ("H", "W"), vector_columns=6, has_rows=False, channel=-3)
+CONE_AXES = Axes(
+    ("rows", "views", "bins"), ("Z", "H", "W"), vector_columns=12, has_rows=True, channel=-4
+)

@@ -182,7 +182,8 @@ def is_cone_beam(settings: Mapping[str, Any]) -> bool:
 def build_geometry(given: Mapping[str, Any]) -> Geometry:
     """Build a geometry from the keys of a file, with defaults for those left out."""
     settings = dict(given)
-    kind = checks.choice("the geometry's type", settings.pop("type", None), Geometry._TYPES)
+    public = [name for name in Geometry._TYPES if not name.startswith("_")]
+    kind = checks.choice("the geometry's type", settings.pop("type", None), public)
     _resolve_angles(settings)
     resolve_roll(settings)
     _fill_defaults(settings, kind)

@@ -21,13 +21,13 @@ _RESIDUAL = 3e-4  # of the squared norm, which bounds its error
 _KEPT_NORMS = 1024  # of sets of views, for each geometry
 
 Picks = tuple[int, ...] | None
-_BUILTINS, _MATH = {"max": max, "min": min}, {"pow": math.pow}
+_MAX, _MIN, _POW = max, min, math.pow
 
 
 @contextmanager
 def _outside_export() -> Iterator[None]:
     """Undo `torch.export`, whose tensors have no values, and whose builtins Numba refuses."""
-    plain = mock.patch.multiple(builtins, **_BUILTINS), mock.patch.multiple(math, **_MATH)
+    plain = mock.patch.multiple(builtins, max=_MAX, min=_MIN), mock.patch.multiple(math, pow=_POW)
     with _disable_current_modes(), plain[0], plain[1]:
         yield
 

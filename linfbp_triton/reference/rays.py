@@ -8,7 +8,7 @@ import torch
 from torch import Tensor
 
 from linfbp_kernels.cone.curves import PLATEAU
-from linfbp_kernels.views import ARC, FLAT, PARALLEL
+from linfbp_kernels.views import ARC, FLAT, MAGNIFIED, PARALLEL
 
 from ..bases import Basis
 from ..geometry.base import Geometry, describe, is_curved
@@ -78,7 +78,7 @@ def fan_positions(setup: Setup, views: slice, like: Tensor) -> tuple[Tensor, Ten
     if kind == PARALLEL:
         u, w = s, torch.ones_like(s)
     elif kind == FLAT:
-        u, w = D * s / d, (R / d) ** 2
+        u, w = D * s / d, (R / d) ** (1 if describe(geom).scan.kind == MAGNIFIED else 2)
     else:
         u, w = D * torch.atan(s / d), R**2 / (s**2 + d**2)
     t = (u - offset) / width + (geom.n_bins - 1) / 2

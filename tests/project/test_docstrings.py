@@ -11,7 +11,7 @@ import linfbp_triton as lf
 
 NAMED = [
     getattr(module, name)
-    for module in (lf, lf.io, lf.metrics, lf.training)
+    for module in (lf, lf.io, lf.metrics, lf.training, lf.adapters.odl, lf.adapters.torch_radon)
     for name in module.__all__
 ]
 METHODS = [
@@ -23,10 +23,14 @@ METHODS = [
     lf.LearnedBackprojection.forward,
     lf.CoefficientNetwork.forward,
 ]
-PUBLIC = {item.__qualname__: item for item in NAMED + METHODS if callable(item)}
+PUBLIC = {
+    f"{item.__module__}.{item.__qualname__}": item for item in NAMED + METHODS if callable(item)
+}
 
 
-@pytest.mark.parametrize("name", sorted(PUBLIC.keys() - {"Basis", "Geometry"}))
+@pytest.mark.parametrize(
+    "name", [name for name in PUBLIC if not name.endswith((".Basis", ".Geometry"))]
+)
 def test_each_argument_is_described_in_order(name):
     arguments = [key for key in inspect.signature(PUBLIC[name]).parameters if key != "self"]
     section = inspect.getdoc(PUBLIC[name]).partition("\nArgs:\n")[2].partition("\n\n")[0]

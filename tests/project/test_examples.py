@@ -67,6 +67,16 @@ def test_the_code_on_a_page_runs(page, tmp_path, monkeypatch):
     run_code_on(page)
 
 
+def test_the_recipe_for_lodopab_finds_a_sample(tmp_path):
+    names = run_code_on(ROOT / "docs/migrating.md", until="## From an adapter")
+    image = lf.chest_phantom(362)
+    for kind, array in ("ground_truth", image), ("observation", names["A"](image)):
+        with names["h5py"].File(tmp_path / f"{kind}_test_001.hdf5", "w") as file:
+            file["data"] = [0 * array.numpy(), array.numpy()]
+    sinogram, truth = names["LoDoPaB"](tmp_path, "test")[129]
+    assert error(names["A"].fbp(sinogram), truth) < 0.05
+
+
 def test_the_first_half_of_the_tutorial_needs_no_data(tmp_path, monkeypatch):
     monkeypatch.chdir(tmp_path)
     names = run_code_on(TUTORIAL, until="## Read a measured scan")

@@ -12,7 +12,7 @@ CHAIN = [
     {"__main__"},
     {"cli"},
     {""},
-    {"training"},
+    {"training", "adapters"},
     {"modules", "projector", "diagnosis"},
     {"analytic", "io"},
     {"iterative"},

@@ -25,6 +25,7 @@ def text_of(name):
 
 def test_the_api_page_lists_each_public_name_once():
     modules = {"": lf, "io.": lf.io, "metrics.": lf.metrics, "training.": lf.training}
+    modules |= {f"adapters.{name}.": getattr(lf.adapters, name) for name in lf.adapters.__all__}
     public = {prefix + name for prefix, module in modules.items() for name in module.__all__}
     listed = re.findall(r"(?m)^\| `([\w.]+)` ", text_of("docs/api.md").partition("## Extras")[0])
     assert sorted(listed) == sorted(public - {"io", "metrics", "training"})

@@ -24,6 +24,10 @@ opens_programs = pytest.mark.skipif(
 
 # Stored files hold these names. The lists may grow, with a new sample, and never shrink.
 PICKLED = {
+    "adapters.odl.filtering": "ViewFilter",
+    "adapters.odl.modules": "_Adjoint",
+    "adapters.torch_radon.beams": "FanBeam ParallelBeam Radon RadonFanbeam",
+    "adapters.torch_radon.volumes": "Volume2D",
     "bases": "CustomBasis FourierBasis LinearBasis basis_from_spec",
     "diagnosis": "Finding diagnose",
     "geometry.base": "from_spec",
@@ -51,7 +55,8 @@ CONSTANTS = """
     offset_factors own_vectors parallel_redundancy plain_coeffs row_directions shear_shares
     shear_steps sinc_response stored_vectors tilted_lengths two_sided_factors view_directions
     view_shares gantry_array rebinned_rays views_by_spot wedge_slopes
-    fan_angles_array redundancy_array turning_array uniform_factors
+    fan_angles_array redundancy_array turning_array uniform_factors inside_circle
+    torch_radon_response
 """
 
 
@@ -65,6 +70,7 @@ def test_every_pickled_name_has_a_sample():
         member(STORED / "objects-v1.pt", "data.pkl"),
         member(STORED / "stages-v1.pt", "data.pkl"),
         member(STORED / "projector-v1.pt", "data.pkl"),
+        member(STORED / "adapters-v1.pt", "data.pkl"),
         (STORED / "bases-v1.pickle").read_bytes(),
     ]
     named = {
@@ -156,7 +162,7 @@ assert torch.allclose(torch.export.load(r"{tmp_path}/model.pt2").module()(sinogr
 
 
 @opens_programs
-@pytest.mark.parametrize("name", ["two-sided", "sinc", "helix", "projector"])
+@pytest.mark.parametrize("name", ["two-sided", "sinc", "helix", "projector", "adapters"])
 def test_version_1_programs_with_results_of_their_own(name):
     given, expected = map(torch.from_numpy, np.load(STORED / f"{name}-v1-results.npz").values())
     assert error(torch.export.load(STORED / f"{name}-v1.pt2").module()(given), expected) < 1e-5
@@ -165,6 +171,11 @@ def test_version_1_programs_with_results_of_their_own(name):
 def test_a_version_1_pickled_projector():
     A, x, y = torch.load(STORED / "projector-v1.pt", weights_only=False)
     assert error(A(x), y) < 1e-5
+
+
+def test_version_1_pickled_adapters():
+    for adapter, x, y in torch.load(STORED / "adapters-v1.pt", weights_only=False):
+        assert error(adapter.forward(x), y) < 1e-5
 
 
 def test_version_1_geometries():

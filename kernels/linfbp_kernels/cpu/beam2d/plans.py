@@ -82,10 +82,12 @@ def pixel_points(scan: Scan, symmetry: Symmetry, variant: Variant, by_view: bool
         variant.lanes // len(steps),
         height * width * (scan.n_views if by_view else 1),
     )
+    i, j = ((np.arange(side) - (side - 1) / 2).astype(variant.dtype) for side in shape)
     grid = Grid(
         tiles,
         (variant.width // PATCH_COLUMNS, PATCH_COLUMNS),
-        *((np.arange(side) - (side - 1) / 2).astype(variant.dtype) for side in shape),
+        i,
+        j,
         np.ascontiguousarray(np.hstack([starts + k * slice_size for k in range(slices)]), np.intp),
         np.tile(steps, slices),
     )

@@ -5,7 +5,7 @@ from typing import Any, NamedTuple
 from llvmlite import ir
 
 from ...series import arctan_series
-from ...views import ARC, PARALLEL, Views
+from ...views import ARC, MAGNIFIED, PARALLEL, Views
 from ..simd.processor import WIDE
 from ..simd.registers import Pointer, Vector, call_llvm, horner
 from ..simd.variant import Variant
@@ -68,4 +68,5 @@ def locate(variant: Variant, view: Views, p: Vector, q: Vector) -> Place:
         position = (half * view.scale).fma(arctan_over(half), view.origin)
         return Place(position, weight, across, along, half)
     reciprocal = _reciprocal(along, estimated)
-    return Place(across.fma(reciprocal, view.origin), reciprocal * reciprocal, across, along)
+    weight = reciprocal if variant.kind == MAGNIFIED else reciprocal * reciprocal
+    return Place(across.fma(reciprocal, view.origin), weight, across, along)

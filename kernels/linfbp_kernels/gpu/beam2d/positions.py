@@ -11,6 +11,7 @@ from ...views import Views
 from ..inlined import arctan_factor, load_four, reciprocal_of
 
 PARALLEL, ARC = constexpr(views.PARALLEL), constexpr(views.ARC)
+_MAGNIFIED = constexpr(views.MAGNIFIED)
 
 
 @triton.jit
@@ -67,7 +68,7 @@ def locate(view: tl.tuple, i: tensor, j: tensor, KIND: constexpr) -> tl.tuple:
         else:
             reciprocal = reciprocal_of(along, SIGNED=False)
             position = tl.fma(across, reciprocal, view.origin)
-        weight = reciprocal * reciprocal
+        weight = reciprocal if KIND == _MAGNIFIED else reciprocal * reciprocal
     return Place(position, weight, across, along)
 
 
