@@ -1,6 +1,8 @@
 """Bound the memory of work that treats each row, view or slice by itself."""
 
-from collections.abc import Callable
+from bisect import bisect_left
+from collections.abc import Callable, Iterator
+from itertools import pairwise
 
 import torch
 from torch import Tensor
@@ -13,34 +15,61 @@ from .registry import is_watched
 ALL_ROWS = slice(None)
 _CACHED_VALUES, _GPU_VALUES = 1 << 19, 1 << 22
 
+Step = Callable[[Tensor, slice], Tensor]  # takes the input that a run reads, and that run
+Reads = Callable[[slice], slice]  # gives the run of the input that a run of the result reads
 
-def in_parts(compute: Callable[[slice], Tensor], count: int, most: int, axis: int) -> Tensor:
-    """Call `compute` on runs of at most `most` of `count` items, and join them along `axis`."""
+
+def _windows(x: Tensor, axis: int, windows: list[slice]) -> Iterator[Tensor]:
+    """Yield these runs of `x`, which may overlap.
+
+    The backward pass of each `narrow` would fill a gradient for all of `x`. A split fills one.
+    """
+    if not (x.requires_grad and torch.is_grad_enabled()):
+        yield from (x.narrow(axis, run.start, run.stop - run.start) for run in windows)
+        return
+    edges = sorted({0, x.shape[axis], *(edge for run in windows for edge in (run.start, run.stop))})
+    pieces = x.split([end - first for first, end in pairwise(edges)], axis)
+    for run in windows:
+        own = pieces[bisect_left(edges, run.start) : bisect_left(edges, run.stop)]
+        yield own[0] if len(own) == 1 else torch.cat(own, axis)
+
+
+def in_parts(
+    step: Step,
+    x: Tensor,
+    axis: int,
+    most: int,
+    reads: Reads | None = None,
+    result_axis: tuple[int, int] | None = None,
+) -> Tensor:
+    """Call `step` for runs of at most `most` items along `axis`, and join its results.
+
+    `result_axis` is that axis in the result and its length, if those differ from the input's. A
+    single run is `ALL_ROWS`, and gets all of `x`.
+    """
+    target, count = result_axis or (axis, x.shape[axis])
     if torch.compiler.is_compiling() or count <= max(most, 1):
-        return compute(slice(None))
+        return step(x, ALL_ROWS)
     keep_freed_blocks()
-    first, *others = runs(count, most)
-    part = compute(first)
+    first, *others = every = runs(count, most)
+    parts = map(step, _windows(x, axis, list(map(reads, every)) if reads else every), every)
+    part = next(parts)
     if part.requires_grad or is_watched(part):  # an assignment's backward copies the whole gradient
-        return torch.cat([part, *map(compute, others)], axis)
+        return torch.cat([part, *parts], target)
     shape = list(part.shape)
-    shape[axis] = count
+    shape[target] = count
     is_plain = part.is_cpu and part.dtype in (torch.float32, torch.float64)
     whole = huge_zeros(part, *shape) if is_plain else part.new_empty(shape)
-    whole.narrow(axis, 0, first.stop).copy_(part)
+    whole.narrow(target, 0, first.stop).copy_(part)
     del part
     for run in others:
-        whole.narrow(axis, run.start, run.stop - run.start).copy_(compute(run))
+        whole.narrow(target, run.start, run.stop - run.start).copy_(next(parts))
     return whole
 
 
-def by_rows(compute: Callable[[slice], Tensor], like: Tensor, axis: int = -3) -> Tensor:
-    """Call `compute` on a few detector rows at a time, and join its results.
-
-    The rows lie along `axis`, in the results and in `like`, whose size decides how many are taken
-    at once.
-    """
+def by_rows(step: Step, x: Tensor, axis: int = -3, reads: Reads | None = None) -> Tensor:
+    """Call `step` on as many detector rows at a time as suit the device, and join its results."""
     if torch.compiler.is_compiling():
-        return compute(ALL_ROWS)
-    count, most_values = like.shape[axis], _CACHED_VALUES if like.is_cpu else _GPU_VALUES
-    return in_parts(compute, count, most_values * count // max(like.numel(), 1), axis)
+        return step(x, ALL_ROWS)
+    most_values = _CACHED_VALUES if x.is_cpu else _GPU_VALUES
+    return in_parts(step, x, axis, most_values * x.shape[axis] // max(x.numel(), 1), reads)

@@ -103,9 +103,9 @@ def filtered_coefficients(sinogram: Tensor, geom: Geometry, settings: Settings) 
             filter_on_cpu(rays, weights, wide, settings.filter, first), wide, settings
         )
 
-    def of_views(views: slice) -> Tensor:
+    def of_views(part: Tensor, views: slice) -> Tensor:
         own = weights if weights.shape[-2] == 1 else weights[..., views, :]
-        filtered = weigh_and_filter(rays[..., views, :], own, wide, settings.filter, first)
+        filtered = weigh_and_filter(part, own, wide, settings.filter, first)
         return as_coefficients(filtered, wide, settings)
 
     return by_rows(of_views, rays, axis=-2)
@@ -127,7 +127,7 @@ def _reconstruct(sinogram: Tensor, geom: Geometry, settings: Settings) -> Tensor
     # A few slices at a time, as large stacks are what gridding is for.
     stack = sinogram.reshape(-1, *geom.sinogram_shape)
     most = LANES * max(1, _GRIDDED_VALUES // (LANES * wide.n_views * wide.n_bins))
-    images = in_parts(lambda part: _whole(stack[part], geom, settings), len(stack), most, 0)
+    images = in_parts(lambda part, _: _whole(part, geom, settings), stack, 0, most)
     return images.view(*sinogram.shape[:-2], *geom.image_shape)
 
 
@@ -244,8 +244,8 @@ def filter_sinogram(
         coeffs = helical.filtered_coefficients(sinogram, geom, Settings(filter, False))
         return coeffs.squeeze(axes.channel).to(result_dtype(sinogram)).contiguous()
 
-    def of_rows(rows: slice) -> Tensor:
-        rays = in_full_precision(axes.select_rows(sinogram, rows))
+    def of_rows(part: Tensor, rows: slice) -> Tensor:
+        rays = in_full_precision(part)
         weights = fdk.weights(geom, rays, rows) if is_cone(geom) else filter_weights(geom, rays)
         return weigh_and_filter(rays, weights, geom, filter)
 

@@ -13,6 +13,8 @@ A panel that is tilted about its rows, as in laminography, is filtered along the
 upright one would be. So it needs no resampling, and only its weights differ.
 """
 
+from functools import partial
+
 import numpy as np
 import torch
 from torch import Tensor
@@ -31,7 +33,7 @@ from .interpolation import Settings, as_coefficients, backproject_filtered
 from .slabs import Slab, find_slabs
 from .weights.changes import redundancy_factors
 from .weights.redundancy import one_row_if_alike
-from .widening import wide_geometry, widen_rows
+from .widening import rows_to_widen, wide_geometry, widen_rows
 
 _LEAST_TILT = np.radians(1)  # with less, the weights of an upright panel are within 0.5%
 _WORKING_BYTES = 210 << 20  # for the filtered projections, beside the kernels' tables
@@ -82,14 +84,14 @@ def filtered_coefficients(projections: Tensor, geom: Geometry, settings: Setting
     wide = wide_geometry(geom, settings.truncated)
     factors = redundancy_factors(geom, wide, projections, settings.vectors, settings.uniform)
 
-    def of_rows(rows: slice) -> Tensor:
-        rays = widen_rows(projections, geom, settings.truncated, rows, not settings.uniform)
+    def of_rows(part: Tensor, rows: slice) -> Tensor:
+        rays = widen_rows(part, geom, settings.truncated, rows, not settings.uniform)
         own = weights(wide, rays, rows)
         own = own if factors is None else own * factors.unsqueeze(-3).to(own)
         filtered = weigh_and_filter(rays, own, wide, settings.filter)
         return as_coefficients(filtered, wide, settings)
 
-    return by_rows(of_rows, projections)
+    return by_rows(of_rows, projections, reads=partial(rows_to_widen, geom))
 
 
 def _whole(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:

@@ -89,7 +89,7 @@ def filtered_coefficients(projections: Tensor, geom: Geometry, settings: Setting
         return over_wedge(step, projections, geom, settings.truncated)
     rays = in_full_precision(projections)
     most = views_at_once(wedge, rays)
-    return in_parts(lambda views: step(rays[..., views, :], views), wedge.n_views, most, -2)
+    return in_parts(step, rays, -2, most)
 
 
 def views_of_slices(geom: Geometry, slices: range) -> slice:

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -11,7 +12,7 @@ from torch import Tensor
 
 from linfbp_kernels.views import Floats
 
-from .._util.in_parts import in_parts
+from .._util.in_parts import ALL_ROWS, Reads, in_parts
 from ..geometry.base import MOST_BINS, Geometry, describe
 from ..geometry.beams import ConeBeam
 from ..geometry.beams.wedge import Wedge
@@ -219,10 +220,7 @@ def rebin(columns: Tensor, geom: Any, truncated: bool, views: slice, start: int 
 def views_at_once(wedge: Geometry, like: Tensor) -> int:
     """Return how many of a wedge's views to rebin and filter at a time."""
     values = like.shape[:-2].numel() * wedge.n_bins
-    # The backward pass of each run makes a gradient for the whole scan.
-    return (_CACHED_VALUES if like.is_cpu and not like.requires_grad else _MANY_VALUES) // max(
-        values, 1
-    )
+    return (_CACHED_VALUES if like.is_cpu else _MANY_VALUES) // max(values, 1)
 
 
 def over_wedge(
@@ -230,9 +228,11 @@ def over_wedge(
 ) -> Tensor:
     """Rebin a few of the wedge's views at a time, call `step` on them, and join its results."""
     wedge = derived(plan_wedge, geom, truncated).geom
-    columns = rows_last(projections)
+    reads: Reads = partial(views_for, geom, wedge)  # type: ignore[arg-type]
 
-    def of_views(views: slice) -> Tensor:
-        return step(rebin(columns, geom, truncated, views), views)
+    def of_views(columns: Tensor, views: slice) -> Tensor:
+        start = 0 if views == ALL_ROWS else reads(views).start
+        return step(rebin(columns, geom, truncated, views, start), views)
 
-    return in_parts(of_views, wedge.n_views, views_at_once(wedge, projections), -2)
+    most = views_at_once(wedge, projections)
+    return in_parts(of_views, rows_last(projections), 0, most, reads, (-2, wedge.n_views))

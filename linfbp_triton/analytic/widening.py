@@ -20,7 +20,7 @@ from ..geometry.constants import Constant, derived
 from ..geometry.frames import shifted_detector
 from ..geometry.reach import is_offset_turn, opposite_sides
 from ..ops.functional import check_sinogram, check_vectors, in_full_precision, result_dtype
-from ..preprocess.rolling import find_shears, upright_rows, upright_vectors
+from ..preprocess.rolling import find_shears, rows_read, upright_part, upright_vectors
 from .margins import Widening, borrowed_rays, marking_bins, overlap_weights, plan_widening
 from .rebinning import over_wedge, plan_wedge
 from .truncation import continued
@@ -111,17 +111,23 @@ def _weigh_offset_turn(wide: Tensor, rows: Tensor, geom: Geometry, truncated: bo
     return filled * offset_factors(geom, rows, truncated)
 
 
+def rows_to_widen(geom: Geometry, part: slice) -> slice:
+    """Return the rows that `widen_rows` reads for this part."""
+    return rows_read(geom, part) if derived(is_resampled, geom) else part
+
+
 def widen_rows(
     sinogram: Tensor, geom: Geometry, truncated: bool, part: slice = ALL_ROWS, weighted: bool = True
 ) -> Tensor:
     """Do the work of `widen` in at least float32, for a cone beam on only `part` of its rows.
 
-    Unless it is `weighted`, the lines that an offset detector sees twice count twice.
+    `sinogram` holds the `rows_to_widen`. Unless it is `weighted`, the lines that an offset
+    detector sees twice count twice.
     """
     if derived(is_resampled, geom):
-        rows = upright_rows(sinogram, geom, part)
+        rows = upright_part(sinogram, geom, part)
     else:
-        rows = in_full_precision(axes_of(geom).select_rows(sinogram, part))
+        rows = in_full_precision(sinogram)
     widening = derived(find_widening, geom, bool(truncated))
     if widening is None:
         return rows
@@ -180,5 +186,9 @@ def widen(sinogram: Tensor, geom: Geometry, truncated: bool = False) -> tuple[Te
     if is_helix(geom):
         wide = over_wedge(lambda rays, _: rays, sinogram, geom, bool(truncated))
     else:
-        wide = axes_of(geom).over_rows(partial(widen_rows, sinogram, geom, truncated), sinogram)
+        wide = axes_of(geom).over_rows(
+            lambda part, rows: widen_rows(part, geom, truncated, rows),
+            sinogram,
+            partial(rows_to_widen, geom),
+        )
     return wide.to(result_dtype(sinogram)), wide_geometry(geom, truncated)

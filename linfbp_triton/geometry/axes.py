@@ -1,11 +1,10 @@
 """Name the axes of a scan's tensors, so that most code need not ask whether it is a cone."""
 
-from collections.abc import Callable
 from dataclasses import dataclass
 
 from torch import Tensor
 
-from .._util.in_parts import ALL_ROWS, by_rows
+from .._util.in_parts import ALL_ROWS, Reads, Step, by_rows
 
 
 @dataclass(frozen=True)
@@ -18,13 +17,9 @@ class Axes:
     has_rows: bool  # whether the detector has rows, which are then the sinogram's first axis
     channel: int  # the axis of the basis functions in coefficients, just before the sinogram's
 
-    def select_rows(self, sinogram: Tensor, rows: slice) -> Tensor:
-        """Take these rows of the detector, or the whole sinogram if it has no rows."""
-        return sinogram[..., rows, :, :] if self.has_rows else sinogram
-
-    def over_rows(self, step: Callable[[slice], Tensor], sinogram: Tensor) -> Tensor:
+    def over_rows(self, step: Step, sinogram: Tensor, reads: Reads | None = None) -> Tensor:
         """Run `step` on a few detector rows at a time to bound its memory, and join the results."""
-        return by_rows(step, sinogram) if self.has_rows else step(ALL_ROWS)
+        return by_rows(step, sinogram, reads=reads) if self.has_rows else step(sinogram, ALL_ROWS)
 
 
 SLICE_AXES = Axes(("views", "bins"), ("H", "W"), vector_columns=6, has_rows=False, channel=-3)

@@ -5,7 +5,7 @@ import json
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import lru_cache, partial
+from functools import partial
 from typing import Any, ClassVar
 from weakref import WeakValueDictionary
 
@@ -20,6 +20,7 @@ from linfbp_kernels.views import ARC, FLAT, PARALLEL, WEDGE, Array, Floats
 
 from .._util import checks
 from .._util.formats import FORMAT_VERSION, check_version
+from .._util.recent import Recent
 from .._util.registry import never_compiled
 from .axes import CONE_AXES, SLICE_AXES, Axes
 from .cone import cone_views, is_bounded_cone, sees_volume
@@ -381,12 +382,16 @@ def is_helix(geom: Geometry) -> bool:
     return geom._description.is_helical and geom._description.kind != WEDGE
 
 
-@lru_cache(maxsize=64)  # enough for the subsets of SART
-def from_spec(spec: str) -> Geometry:
-    """Rebuild a geometry from its text. Pickles name this function, so it must stay here."""
+@Recent
+def _recent(spec: str) -> Geometry:
     arguments = json.loads(spec)
     check_version("the geometry", arguments.pop("version"))
     return Geometry._TYPES[arguments.pop("type")](**arguments)
+
+
+def from_spec(spec: str) -> Geometry:
+    """Rebuild a geometry from its text. Pickles name this function, so it must stay here."""
+    return _recent(spec)
 
 
 # `torch.load` calls only listed functions by default. This one parses JSON and checks it.

@@ -14,7 +14,14 @@ from .._util.registry import is_found
 from ..geometry.base import Geometry
 from ..geometry.beams.changes import with_finer_detector, with_margins
 from ..geometry.constants import derived
-from ..ops.functional import check_image, check_sinogram, in_full_precision, result_dtype
+from ..ops.functional import (
+    Interpolation,
+    check_image,
+    check_interpolation,
+    check_sinogram,
+    in_full_precision,
+    result_dtype,
+)
 from .extent import Extent, allowed_pixels, padded, solve_padded
 from .finer import finer_factors, interpolated
 from .least_squares import cgls, sirt
@@ -37,6 +44,7 @@ class Settings(NamedTuple):
     iterations: int
     weight: float
     nonnegative: bool
+    interpolation: Interpolation = "linear"
 
 
 def check_settings(
@@ -145,7 +153,7 @@ def _iterates(
         scales = _ray_scales(weights, data, system.axes)
     elif scales is not None:
         scales = interpolated(scales, factors).expand_as(data)
-    system = replace(system, geom=geom, ray_scales=scales)
+    system = replace(system, geom=geom, ray_scales=scales, interpolation=settings.interpolation)
     data = system.scaled(data / unit)
     if settings.method == "tv":
         # Interpolated rays repeat the noise of the measured ones, and do not average it.
@@ -171,6 +179,7 @@ def iterate(
     nonnegative: bool | None = None,
     ray_weights: Tensor | None = None,
     support: Tensor | None = None,
+    interpolation: Interpolation = "linear",
 ) -> Tensor:
     """Reconstruct an image by an iterative method, which fits its projections to the sinogram.
 
@@ -195,6 +204,8 @@ def iterate(
         ray_weights: How much each ray's squared misfit counts. They broadcast to `sinogram`, and
             only their ratios matter. A ray of weight 0 is left out, and its value may be NaN.
         support: A boolean mask that broadcasts to the result. Pixels outside it stay at zero.
+        interpolation: How rays read the image, as in `Projector`. "sinc" is quicker with many
+            views, except in "sart".
 
     Returns:
         Attenuation per unit length, as (..., H, W), or (..., Z, H, W) for a cone beam.
@@ -209,6 +220,7 @@ def iterate(
 
     settings = check_settings(method, iterations, weight, nonnegative)
     check_sinogram(sinogram, geom)
+    settings = settings._replace(interpolation=check_interpolation(interpolation, geom))
     whole = _check_problem(in_full_precision(sinogram), geom, start, ray_weights, support)
     shape = sinogram.shape[: -len(geom.sinogram_shape)] + geom.image_shape
 

@@ -16,6 +16,7 @@ from .system import System, ratio
 Dot = Callable[[Tensor, Tensor], Tensor]
 
 _GRAZING = 1e-5  # of the largest sum of weights; below it, a sum is rounding
+_RINGING = 4.0  # pixels
 
 
 def reciprocal(sums: Tensor, axes: tuple[int, ...]) -> Tensor:
@@ -26,8 +27,11 @@ def reciprocal(sums: Tensor, axes: tuple[int, ...]) -> Tensor:
 def row_and_column_sums(system: System, like: Tensor) -> tuple[Tensor, Tensor]:
     """Return each ray's length within the support, and the weighted rays through each pixel."""
     inside = system.within_support(like.new_ones(system.geom.image_shape))
-    lengths = replace(system, ray_scales=None).project(inside)
-    return lengths, system.adjoint(system.scaled(torch.ones_like(lengths)))
+    linear = replace(system, interpolation="linear")  # whose weights are never negative
+    lengths = replace(linear, ray_scales=None).project(inside)
+    if system.interpolation == "sinc":  # it rings into the rays that only graze the image
+        lengths = lengths.clamp(min=_RINGING)
+    return lengths, linear.adjoint(linear.scaled(torch.ones_like(lengths)))
 
 
 def relax(system: System, data: Tensor, image: Tensor, by_ray: Tensor, by_pixel: Tensor) -> Tensor:

@@ -10,6 +10,7 @@ from torch import Tensor
 from ..geometry.base import Geometry, describe, is_cone
 from ..geometry.constants import derived
 from ..geometry.rays import Indices
+from ..ops.functional import Interpolation
 from .least_squares import reciprocal, relax, row_and_column_sums
 from .system import System
 
@@ -34,7 +35,10 @@ def _parts(system: System, device: torch.device) -> list[tuple[Tensor, System]]:
             ("subset", number), indices.copy, torch.int64, device
         )
         own_scales = None if scales is None else scales[..., views, :]
-        parts.append((views, replace(system, geom=geom, ray_scales=own_scales)))
+        part = replace(system, geom=geom, ray_scales=own_scales)
+        if system.interpolation == "sinc":  # a fan's subset is no even turn
+            part = replace(part, geom=system.geom, views=views)
+        parts.append((views, part))
     return parts
 
 
@@ -50,17 +54,21 @@ def _factors(system: System, like: Tensor) -> tuple[list[Tensor], Tensor]:
 
 
 def _plain_factors(
-    geom: Geometry, dtype: torch.dtype, device: torch.device
+    geom: Geometry, interpolation: Interpolation, dtype: torch.dtype, device: torch.device
 ) -> tuple[list[Tensor], Tensor]:
     with torch.inference_mode(False):  # a later call may need them for a gradient
-        return _factors(System(geom), torch.empty(0, dtype=dtype, device=device))
+        return _factors(
+            System(geom, interpolation=interpolation), torch.empty(0, dtype=dtype, device=device)
+        )
 
 
 def sart(system: System, data: Tensor, image: Tensor) -> Iterator[Tensor]:
     """Yield the image after each pass through all the subsets."""
     # The factors cost as much as a pass, so those of a slice are kept with its geometry.
     if system.ray_scales is None and system.support is None and not is_cone(system.geom):
-        by_ray, by_pixel = derived(_plain_factors, system.geom, image.dtype, image.device)
+        by_ray, by_pixel = derived(
+            _plain_factors, system.geom, system.interpolation, image.dtype, image.device
+        )
     else:
         by_ray, by_pixel = _factors(system, image)
     parts = [(part, data[..., views, :]) for views, part in _parts(system, data.device)]

@@ -13,7 +13,7 @@ from ..geometry.base import Geometry, describe
 from ..geometry.constants import Constant, derived
 from ..geometry.sampling import pixel_in_bins
 from ..ops.backends import BackendName
-from ..ops.functional import project, project_adjoint
+from ..ops.functional import Interpolation, run_projector
 
 _POWER_ITERATIONS = 12
 
@@ -33,6 +33,8 @@ class System:
     ray_scales: Tensor | None = None  # the roots of the rays' weights, which scale the rows
     support: Tensor | None = None  # 1 for the pixels that may be other than zero, and else 0
     nonnegative: bool = False
+    interpolation: Interpolation = "linear"
+    views: Tensor | None = None  # to take only these
 
     @property
     def axes(self) -> tuple[int, ...]:
@@ -42,13 +44,18 @@ class System:
     def dot(self, a: Tensor, b: Tensor) -> Tensor:
         return (a * b).sum(self.axes, keepdim=True)
 
+    def _run(self, x: Tensor, transposed: bool) -> Tensor:
+        views = None if self.views is None else self.views[(None,) * (x.ndim - len(self.axes))]
+        options = self.interpolation, self.backend, self.vectors, views
+        return run_projector(x, self.geom, transposed, *options)
+
     def project(self, image: Tensor) -> Tensor:
-        sums = project(image, self.geom, vectors=self.vectors, backend=self.backend)
+        sums = self._run(image, transposed=False)
         return self.scaled(sums / self.geom.pixel_size)
 
     def adjoint(self, sinogram: Tensor) -> Tensor:
         scaled = self.scaled(sinogram / self.geom.pixel_size)
-        image = project_adjoint(scaled, self.geom, vectors=self.vectors, backend=self.backend)
+        image = self._run(scaled, transposed=True)
         return self.within_support(image)
 
     def scaled(self, sinogram: Tensor) -> Tensor:
@@ -65,7 +72,7 @@ class System:
         """Return gains with which project, `filtered` and adjoint have a norm near 1."""
         gains = levelled_ramp(self.geom, like)
         if self.ray_scales is None:
-            return gains / derived(_plain_norm, self.geom, like.device)
+            return gains / derived(_plain_norm, self.geom, like.device, self.interpolation)
         return gains / _norm(self, like.device)
 
 
@@ -100,5 +107,5 @@ def _norm(system: System, device: torch.device) -> Tensor:
     return torch.where(length(image) > 0, length(image), 1)
 
 
-def _plain_norm(geom: Geometry, device: torch.device) -> float:
-    return float(_norm(System(geom), device))
+def _plain_norm(geom: Geometry, device: torch.device, interpolation: Interpolation) -> float:
+    return float(_norm(System(geom, interpolation=interpolation), device))

@@ -188,9 +188,8 @@ class LearnedBackprojection(nn.Module):
 
         axes = axes_of(fine)
 
-        def of_rows(rows: slice) -> Tensor:
-            coeffs = self._coefficients(axes.select_rows(filtered, rows), detector, fine)
-            return coeffs.movedim(-3, axes.channel)
+        def of_rows(rows: Tensor, _: slice) -> Tensor:
+            return self._coefficients(rows, detector, fine).movedim(-3, axes.channel)
 
         coeffs = axes.over_rows(of_rows, filtered)
         if vectors is not None:

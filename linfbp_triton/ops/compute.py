@@ -98,8 +98,7 @@ def _run(operator: Operator, x: Tensor, call: Call) -> Tensor:
     geom = call.options.geom
     if call.backend != "reference":
         if call.moved is None and is_cone(geom) and (fan := derived(fan_of_one_row, geom)):
-            call = call._replace(options=call.options._replace(geometry=describe(fan).spec))
-            return operator.kernel(x.squeeze(-3), call).unsqueeze(-3)
+            return operator.kernel(x.squeeze(-3), call.on(fan)).unsqueeze(-3)
         return operator.kernel(x, call)
     if call.picks is None:
         return operator.reference(x, call.setup)

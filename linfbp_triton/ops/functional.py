@@ -1,23 +1,32 @@
 """Provide the public operators, which check their arguments and hand over to autograd.py."""
 
+from typing import Literal, get_args
+
 import torch
 from torch import Tensor
 
 from .._util import checks
 from ..bases import MOST_K, NAMED, Basis, BasisName
 from ..geometry.base import Geometry, axes_of, check_geometry, check_not_curved, describe
+from ..geometry.constants import derived
 from ..geometry.frames import exact_dtype
 from .autograd import apply
 from .backends import BACKENDS, BackendName
+from .band_limited import check_band_limited
+from .moved import picked_views, valid_views
 from .operators import (
     BACKPROJECT,
     BACKPROJECT_ADJOINT,
     BACKPROJECT_VIEWS,
     PROJECT,
     PROJECT_ADJOINT,
+    PROJECT_SINC,
+    PROJECT_SINC_ADJOINT,
     Operator,
     Options,
 )
+
+Interpolation = Literal["linear", "sinc"]  # of a projector
 
 
 def check_sinogram(sinogram: Tensor, geom: Geometry, name: str = "sinogram") -> None:
@@ -101,6 +110,36 @@ def run_operator(
         check_vectors(vectors, geom)
         x, vectors = broadcast_batches(x, len(operator.source(geom, options.channels)), vectors)
     return apply(operator, x, vectors if views is None else views[..., None], options)
+
+
+def check_interpolation(interpolation: Interpolation, geom: Geometry) -> Interpolation:
+    if checks.choice("interpolation", interpolation, get_args(Interpolation)) == "sinc":
+        derived(check_band_limited, geom)
+    return interpolation
+
+
+def run_projector(
+    x: Tensor,
+    geom: Geometry,
+    transposed: bool,
+    interpolation: Interpolation,
+    backend: BackendName,
+    vectors: Tensor | None = None,
+    views: Tensor | None = None,
+) -> Tensor:
+    """Project a checked `x`, or apply the transpose. `views` has the batch axes of `x`."""
+    if interpolation == "linear":
+        operator = PROJECT_ADJOINT if transposed else PROJECT
+        return run_operator(operator, x, geom, vectors, backend, views=views)
+    if vectors is not None:
+        raise ValueError("interpolation='sinc' takes no vectors; use 'linear' to move the views")
+    if not transposed:
+        y = run_operator(PROJECT_SINC, x, geom, None, backend)
+        return y if views is None else picked_views(y, views)
+    if views is not None:
+        index = valid_views(views, geom.n_views)[..., None].expand(x.shape)
+        x = x.new_zeros(*x.shape[:-2], *geom.sinogram_shape).scatter_add(-2, index, x)
+    return run_operator(PROJECT_SINC_ADJOINT, x, geom, None, backend)
 
 
 def _coeffs_and_basis(

@@ -121,12 +121,14 @@ def with_picked_views(scan: Scan, picks: Tensor) -> Scan:
     return scan.stand_in(picks.shape[1]).with_moved(own[picks])
 
 
-def picked_vectors(vectors: Tensor, views: Tensor) -> Tensor:
+def valid_views(views: Tensor, n_views: int) -> Tensor:
+    """Check indices for torch's own ops. Where nothing may read them, torch finds a bad one."""
+    return views.where(views >= 0, n_views) if is_watched(views) else checked_views(views, n_views)
+
+
+def picked_views(x: Tensor, views: Tensor) -> Tensor:
     """Take (..., V) views from (..., views, columns). The two batches broadcast."""
-    if is_watched(views):  # nothing may read the values, so a bad index is left to torch
-        views = views.where(views >= 0, vectors.shape[-2])
-    else:
-        views = checked_views(views, vectors.shape[-2])
-    batch = torch.broadcast_shapes(vectors.shape[:-2], views.shape[:-1])
-    index = views[..., None].expand(*batch, -1, vectors.shape[-1])
-    return vectors.expand(*batch, -1, -1).gather(-2, index)
+    views = valid_views(views, x.shape[-2])
+    batch = torch.broadcast_shapes(x.shape[:-2], views.shape[:-1])
+    index = views[..., None].expand(*batch, -1, x.shape[-1])
+    return x.expand(*batch, -1, -1).gather(-2, index)

@@ -3,10 +3,11 @@
 `backproject`, `backproject_views` and `project` each have a transpose. A `kernel` here calls the
 function of that name in linfbp_kernels.cpu or .gpu, or for a cone beam in their `cone` package.
 `backproject_sinc` and its transpose are in their `fourier` package, and take no `vectors`.
+`project_sinc` and its transpose are made of those two.
 """
 
 from collections.abc import Callable
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from typing import Any, NamedTuple
 
 from torch import Tensor
@@ -20,7 +21,7 @@ from .. import reference
 from ..bases import basis_from_spec, kernel_pieces
 from ..geometry.base import Geometry, describe, from_spec, is_cone
 from ..reference import sinc
-from . import backends
+from . import backends, band_limited
 from .moved import Moved, with_picked_views
 
 
@@ -46,6 +47,10 @@ class Call(NamedTuple):
     double: bool  # whether the data are float64
     moved: Moved | None = None
     picks: Tensor | None = None  # of the geometry's own views, as (1 or the batch, views)
+
+    def on(self, geom: Geometry) -> "Call":
+        """Return the same call on another scan."""
+        return self._replace(options=self.options._replace(geometry=describe(geom).spec))
 
     @property
     def kernels(self) -> Backend[Any]:
@@ -187,7 +192,28 @@ BACKPROJECT_SINC_ADJOINT = Operator(
     reference=sinc.backproject_adjoint,
     kernel=lambda x, call: call.fourier.backproject_sinc_adjoint(x, call.scan),
 )
+
+
+def _band_limited(name: str, steps: Callable[..., Tensor], gridding: Operator) -> Operator:
+    """Make an operator that takes these steps round `gridding`, on a scan of their choice."""
+
+    def in_reference(x: Tensor, setup: reference.Setup) -> Tensor:
+        return steps(
+            x, setup.geom, lambda y, geom: gridding.reference(y, replace(setup, geom=geom))
+        )
+
+    def in_kernels(x: Tensor, call: Call) -> Tensor:
+        return steps(x, call.options.geom, lambda y, geom: gridding.kernel(y, call.on(geom)))
+
+    return Operator(name, gridding.source, gridding.target, in_reference, in_kernels)
+
+
+PROJECT_SINC = _band_limited("project_sinc", band_limited.project, BACKPROJECT_SINC_ADJOINT)
+PROJECT_SINC_ADJOINT = _band_limited(
+    "project_sinc_adjoint", band_limited.project_adjoint, BACKPROJECT_SINC
+)
 PAIRS = (
+    (PROJECT_SINC, PROJECT_SINC_ADJOINT),
     (BACKPROJECT_SINC, BACKPROJECT_SINC_ADJOINT),
     (BACKPROJECT, BACKPROJECT_ADJOINT),
     (PROJECT, PROJECT_ADJOINT),

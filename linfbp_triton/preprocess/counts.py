@@ -84,7 +84,7 @@ def _narrow_dips(values: Tensor) -> Tensor:
 
 def _flickering(transmission: Tensor) -> Tensor:
     """Mark narrow dips that stay at one bin. Those of a thin wire wander over several."""
-    dips = by_rows(lambda views: _narrow_dips(transmission[..., views, :]), transmission, -2)
+    dips = by_rows(lambda views, _: _narrow_dips(views), transmission, -2)
     dips &= ~transmission.isnan()
     if not dips.any():
         return dips

@@ -92,13 +92,26 @@ def _sheared(x: Tensor, axis: int, outputs: range, steps: Tensor, shares: Tensor
     return total
 
 
+def rows_read(geom: Any, rows: slice) -> slice:
+    """Return the measured rows that these rows of the upright detector are resampled from."""
+    own, beside = range(geom.n_rows)[rows], derived(rows_beside, geom)
+    return slice(max(own.start - beside, 0), min(own.stop + beside, geom.n_rows))
+
+
 def upright_rows(projections: Tensor, geom: Any, rows: slice) -> Tensor:
     """Resample the projections, and return these rows of the upright detector."""
+    return upright_part(projections[..., rows_read(geom, rows), :, :], geom, rows)
+
+
+def upright_part(projections: Tensor, geom: Any, rows: slice) -> Tensor:
+    """Do as `upright_rows` does, given only the `rows_read`."""
     like = torch.empty(
         0, dtype=torch.promote_types(projections.dtype, torch.float32), device=projections.device
     )
     steps, shares = shear_steps(geom, like, False, torch.long), shear_shares(geom, like, False)
-    level = _sheared(projections, -3, range(geom.n_rows)[rows], steps, shares)
+    level = _sheared(
+        projections, -3, range(geom.n_rows)[rows], steps - rows_read(geom, rows).start, shares
+    )
     steps, shares = shear_steps(geom, like, True, torch.long), shear_shares(geom, like, True)
     return _sheared(level, -1, range(geom.n_bins), steps[rows], shares[:, rows])
 

@@ -11,8 +11,14 @@ from ..analytic.fbp import fbp
 from ..geometry.base import Geometry, check_geometry
 from ..iterative.conjugate_gradient import conjugate_gradient
 from ..ops.backends import BACKENDS, BackendName
-from ..ops.functional import check_image, in_full_precision, result_dtype
-from .norm import spectral_norm
+from ..ops.functional import (
+    Interpolation,
+    check_image,
+    check_interpolation,
+    in_full_precision,
+    result_dtype,
+)
+from .norm import Picks, spectral_norm
 from .selection import Selection, select, split_geometry, view_indices
 from .views_fbp import fbp_of_views
 from .weights import checked_weights
@@ -32,7 +38,8 @@ class Projector(nn.Module):
         normalize: Whether to divide by the norm of the whole scan, whatever views a call picks.
         rays_per_bin: How many rays to average across each bin, and in a cone beam across each row
             too. Use it where bins are wider than pixels.
-        interpolation: "linear", which is Joseph's method.
+        interpolation: "linear" is Joseph's method. "sinc" takes the image as band-limited, and is
+            much quicker with many views. It needs a parallel beam, or a fan's even, full turn.
         backend: Which kernels to run. "auto" takes Triton on a GPU and Numba on a CPU.
 
     Example:
@@ -51,28 +58,32 @@ class Projector(nn.Module):
         *,
         normalize: bool = False,
         rays_per_bin: int = 1,
-        interpolation: str = "linear",
+        interpolation: Interpolation = "linear",
         backend: BackendName = "auto",
     ) -> None:
         super().__init__()
         check_geometry(geom)
         self.geom, self.normalize = geom, bool(normalize)
         self.rays_per_bin = checks.integer("rays_per_bin", rays_per_bin)
-        self.interpolation = checks.choice("interpolation", interpolation, ("linear",))
         self.backend = checks.choice("backend", backend, BACKENDS)
-        split_geometry(geom, self.rays_per_bin)  # refuses more bins than a scan may have
+        split = split_geometry(geom, self.rays_per_bin)
+        self.interpolation = check_interpolation(interpolation, split)
         self.register_buffer("_place", torch.empty(0), persistent=False)  # where `norm` computes
+
+    def _norm(self, device: torch.device, picks: Picks = None) -> float:
+        return spectral_norm(self.geom, (self.rays_per_bin, self.interpolation), device, picks)
 
     def _unit(self, device: torch.device) -> float:
         """Return what the line integrals are divided by."""
-        return (
-            (spectral_norm(self.geom, self.rays_per_bin, device) or 1.0) if self.normalize else 1.0
-        )
+        return (self._norm(device) or 1.0) if self.normalize else 1.0
 
     def _select(self, name: str, x: Tensor, views: Views, vectors: Tensor | None) -> Selection:
         selection = select(self.geom, name, x, views, vectors)
         return selection._replace(
-            rays_per_bin=self.rays_per_bin, unit=self._unit(x.device), backend=self.backend
+            rays_per_bin=self.rays_per_bin,
+            interpolation=self.interpolation,
+            unit=self._unit(x.device),
+            backend=self.backend,
         )
 
     def forward(self, x: Tensor, *, views: Views = None, vectors: Tensor | None = None) -> Tensor:
@@ -135,10 +146,9 @@ class Projector(nn.Module):
         """
         device = torch.device("cpu") if self._place.is_meta else self._place.device
         if views is None:
-            return spectral_norm(self.geom, self.rays_per_bin, device) / self._unit(device)
+            return self._norm(device) / self._unit(device)
         samples = torch.atleast_2d(view_indices(views)).tolist()
-        norms = (spectral_norm(self.geom, self.rays_per_bin, device, tuple(x)) for x in samples)
-        return max(norms) / self._unit(device)
+        return max(self._norm(device, tuple(picks)) for picks in samples) / self._unit(device)
 
     def prox(
         self,
@@ -187,4 +197,5 @@ class Projector(nn.Module):
         return conjugate_gradient(normal, b, start=start, iterations=iterations).to(result_dtype(z))
 
     def extra_repr(self) -> str:
-        return f"{self.geom!r}, normalize={self.normalize}, rays_per_bin={self.rays_per_bin}"
+        options = "normalize", "rays_per_bin", "interpolation"
+        return ", ".join([repr(self.geom), *(f"{key}={vars(self)[key]!r}" for key in options)])

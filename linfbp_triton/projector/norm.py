@@ -13,6 +13,7 @@ from torch.utils._python_dispatch import _disable_current_modes
 
 from ..geometry.base import Geometry, describe
 from ..geometry.constants import derived
+from ..ops.functional import Interpolation
 from ..ops.moved import checked_views
 from .selection import Selection
 
@@ -21,6 +22,7 @@ _RESIDUAL = 3e-4  # of the squared norm, which bounds its error
 _KEPT_NORMS = 1024  # of sets of views, for each geometry
 
 Picks = tuple[int, ...] | None
+Model = tuple[int, Interpolation]  # the rays in a bin, and how they read the image
 _MAX, _MIN, _POW = max, min, math.pow
 
 
@@ -46,30 +48,28 @@ def _largest_eigenvalue(normal: Callable[[torch.Tensor], torch.Tensor], x: torch
     return float(values[-1])
 
 
-def _find_norm(geom: Geometry, rays_per_bin: int, device: torch.device, picks: Picks) -> float:
-    """Start from ones, which are near the leading vector as no weight is negative."""
+def _find_norm(geom: Geometry, model: Model, device: torch.device, picks: Picks) -> float:
+    """Start from ones, which are near the leading vector as hardly any weight is negative."""
     with _outside_export():
         views = None if picks is None else torch.tensor(picks, device="cpu")
         views = None if views is None else checked_views(views, geom.n_views).to(device)
-        in_pixels = Selection(geom, views, rays_per_bin=rays_per_bin, unit=geom.pixel_size)
+        in_pixels = Selection(geom, views, None, *model, unit=geom.pixel_size)
         ones = torch.ones(geom.image_shape, dtype=torch.float32, device=device)
         squared = _largest_eigenvalue(lambda x: in_pixels.transposed(in_pixels.project(x)), ones)
     return float(geom.pixel_size * squared**0.5)
 
 
-def _norm(geom: Geometry, rays_per_bin: int, device: torch.device, picks: Picks = None) -> float:
+def _norm(geom: Geometry, model: Model, device: torch.device, picks: Picks = None) -> float:
     """Keep a norm whichever device found it, so that all divide by the same number."""
     shelf = describe(geom).scan.cached("norms", lambda: lru_cache(_KEPT_NORMS)(lambda *_: []))
-    kept: list[float] = shelf(rays_per_bin, picks)
+    kept: list[float] = shelf(model, picks)
     if not kept:
-        kept.append(_find_norm(geom, rays_per_bin, device, picks))
+        kept.append(_find_norm(geom, model, device, picks))
     return kept[0]
 
 
-def spectral_norm(
-    geom: Geometry, rays_per_bin: int, device: torch.device, picks: Picks = None
-) -> float:
+def spectral_norm(geom: Geometry, model: Model, device: torch.device, picks: Picks = None) -> float:
     """Return the norm for the views that are picked. Compilers take that of all as a constant."""
     if picks is None:
-        return derived(_norm, geom, rays_per_bin, device)
-    return _norm(geom, rays_per_bin, device, tuple(sorted(picks)))
+        return derived(_norm, geom, model, device)
+    return _norm(geom, model, device, tuple(sorted(picks)))

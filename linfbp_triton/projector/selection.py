@@ -13,9 +13,8 @@ from ..geometry.base import Geometry, axes_of
 from ..geometry.beams.changes import with_split_bins
 from ..geometry.constants import derived
 from ..ops.backends import BackendName
-from ..ops.functional import check_vectors, result_dtype, run_operator
-from ..ops.moved import checked_views, picked_vectors
-from ..ops.operators import PROJECT, PROJECT_ADJOINT, Operator
+from ..ops.functional import Interpolation, check_vectors, result_dtype, run_projector
+from ..ops.moved import checked_views, picked_views
 
 
 def split_geometry(geom: Geometry, rays_per_bin: int) -> Geometry:
@@ -34,6 +33,7 @@ class Selection(NamedTuple):
     views: Tensor | None = None  # (..., V)
     vectors: Tensor | None = None  # (..., V, 6 or 12), already picked by `views`
     rays_per_bin: int = 1
+    interpolation: Interpolation = "linear"
     unit: float = 1.0  # of the line integrals
     backend: BackendName = "auto"
 
@@ -47,19 +47,21 @@ class Selection(NamedTuple):
         """Give the axes along which a bin has several rays."""
         return () if self.rays_per_bin == 1 else (-1, -3)[: len(self.geom.image_shape) - 1]
 
-    def _run(self, operator: Operator, x: Tensor) -> Tensor:
+    def _run(self, x: Tensor, transposed: bool) -> Tensor:
         geom, vectors = split_geometry(self.geom, self.rays_per_bin), self.vectors
         if vectors is None:
-            return run_operator(operator, x, geom, None, self.backend, views=self.views)
+            return run_projector(
+                x, geom, transposed, self.interpolation, self.backend, views=self.views
+            )
         if self.rays_per_bin > 1:
             places, steps = vectors.tensor_split([2 * len(geom.image_shape)], -1)
             vectors = torch.cat([places, steps / self.rays_per_bin], -1)
         if self.views is not None:
             geom = derived(_with_view_count, geom, int(self.views.shape[-1]))
-        return run_operator(operator, x, geom, vectors, self.backend)
+        return run_projector(x, geom, transposed, self.interpolation, self.backend, vectors)
 
     def project(self, x: Tensor) -> Tensor:
-        y = self._run(PROJECT, x)
+        y = self._run(x, transposed=False)
         for axis in self._detector_axes:
             y = y.unflatten(axis, (-1, self.rays_per_bin)).mean(axis)
         return y if self.unit == 1 else y / self.unit
@@ -69,7 +71,7 @@ class Selection(NamedTuple):
         y = y if divisor == 1 else y.to(result_dtype(y)) / divisor
         for axis in self._detector_axes:
             y = y.repeat_interleave(self.rays_per_bin, axis)
-        return self._run(PROJECT_ADJOINT, y)
+        return self._run(y, transposed=True)
 
 
 def view_indices(views: Tensor | Sequence[int]) -> Tensor:
@@ -113,5 +115,5 @@ def select(
     if vectors is not None:
         check_vectors(vectors, geom)
         vectors = _aligned("vectors", vectors, 2, batch, name).to(data.device)
-        vectors = vectors if indices is None else picked_vectors(vectors, indices)
+        vectors = vectors if indices is None else picked_views(vectors, indices)
     return Selection(geom, indices, vectors)

@@ -111,14 +111,14 @@ def test_clip_to_circle_restricts_both_directions():
     assert torch.equal(clipped.backward(y), plain.backward(y) * inside)
 
 
-def test_new_angles_and_new_objects_build_no_new_geometry():
+def test_new_angles_and_new_objects_build_no_new_geometry(monkeypatch):
     radon, x = torch_radon.FanBeam(20, UNEVEN), torch.rand(10, 10)
     radon.forward(x)
-    built = scans._kept_geometry.cache_info().misses
+    monkeypatch.setattr(scans, "SummedFan", None)
     for angles in torch.rand(3, 5):
         assert torch.equal(radon.forward(x, angles), torch_radon.FanBeam(20, angles).forward(x))
         assert not torch.equal(radon.forward(x, angles), radon.forward(x))
-    assert scans._kept_geometry.cache_info().misses == built
+    monkeypatch.undo()
     assert radon.backward(radon.forward(x, [0.1, 0.2]), [0.1, 0.2], sized(3, 4)).shape == (3, 4)
 
 

@@ -1,6 +1,5 @@
 """Describe torch-radon's scans as geometries, cheaply enough for new angles in every call."""
 
-from functools import lru_cache
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -10,6 +9,7 @@ from torch import Tensor
 from linfbp_kernels.views import MAGNIFIED, Floats
 
 from ..._util import checks
+from ..._util.recent import Recent
 from ..._util.registry import is_watched
 from ...analytic.filters import FilterName, ramp_response
 from ...geometry import beams
@@ -50,7 +50,7 @@ class Scanner(NamedTuple):
     source_to_detector: float | None = None
 
 
-@lru_cache(64)
+@Recent
 def _kept_geometry(angles: int | bytes, *scanner: Any) -> Geometry:
     named = zip(Scanner._fields, scanner, strict=True)
     given = {name: value for name, value in named if value is not None}
