@@ -13,7 +13,7 @@ from pathlib import Path
 import torch
 
 from ..tables import markdown
-from . import adapters, cone, helix, methods, operators, projector, scaling, stacks
+from . import adapters, cone, everything, helix, methods, operators, projector, scaling, stacks
 from .cases import CASES
 from .timing import median_seconds, milliseconds, peak_bytes
 
@@ -81,46 +81,33 @@ def _methods_report(calls: Callable[[str], dict], device: str, rounds: int) -> s
     return f"Whole methods, {device}, medians of {rounds} rounds\n\n{markdown(rows)}"
 
 
+# Each report, and how many times fewer rounds it takes.
+_REPORTS = {
+    "everything": (everything.report, 3),
+    "slices": (_slices_report, 1),
+    "projector": (projector.report, 1),
+    "adapters": (adapters.report, 3),
+    "methods": (partial(_methods_report, methods.calls), 2),
+    "sart": (partial(_methods_report, methods.sart_calls), 3),
+    "cone": (_cone_report, 3),
+    "helix": (helix.report, 5),
+    "stacks": (stacks.report, 3),
+    "command": (stacks.command_report, 5),
+    "threads": (scaling.threads_report, 3),
+    "batches": (scaling.batches_report, 2),
+}
+
 if __name__ == "__main__":
     parser = argparse.ArgumentParser(description=__doc__)
     parser.add_argument("--rounds", type=int, default=15)
-    parser.add_argument(
-        "--only",
-        nargs="+",
-        choices=(
-            "slices",
-            "projector",
-            "adapters",
-            "methods",
-            "sart",
-            "cone",
-            "helix",
-            "stacks",
-            "command",
-            "threads",
-            "batches",
-        ),
-    )
+    parser.add_argument("--only", nargs="+", choices=_REPORTS)
     parser.add_argument("--device", choices=("cpu", "cuda"), help="by default both, a GPU first")
     options = parser.parse_args()
     devices = [options.device] if options.device else ["cuda"] * torch.cuda.is_available() + ["cpu"]
-    reports = {
-        "slices": partial(_slices_report, rounds=options.rounds),
-        "projector": partial(projector.report, rounds=options.rounds),
-        "adapters": partial(adapters.report, rounds=max(options.rounds // 3, 1)),
-        "methods": partial(_methods_report, methods.calls, rounds=max(options.rounds // 2, 1)),
-        "sart": partial(_methods_report, methods.sart_calls, rounds=max(options.rounds // 3, 1)),
-        "cone": partial(_cone_report, rounds=max(options.rounds // 3, 1)),
-        "helix": partial(helix.report, rounds=max(options.rounds // 5, 1)),
-        "stacks": partial(stacks.report, rounds=max(options.rounds // 3, 1)),
-        "command": partial(stacks.command_report, rounds=max(options.rounds // 5, 1)),
-        "threads": partial(scaling.threads_report, rounds=max(options.rounds // 3, 1)),
-        "batches": partial(scaling.batches_report, rounds=max(options.rounds // 2, 1)),
-    }
-    chosen = [report for name, report in reports.items() if name in (options.only or reports)]
+    chosen = [_REPORTS[name] for name in options.only or _REPORTS]
     Path("out").mkdir(exist_ok=True)
     with Path("out/speed.md").open("w", encoding="utf-8") as file:
-        for device, report in product(devices, chosen):
-            text = report(device)
+        for device, (report, fewer) in product(devices, chosen):
+            text = report(device, max(options.rounds // fewer, 1))
             for target in (file, sys.stdout):
                 print(text, end="\n\n", file=target, flush=True)

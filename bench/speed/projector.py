@@ -50,15 +50,26 @@ def _one_row(device: str) -> Iterator[Pair]:
         yield name, "its fan", partial(function, x, cone), partial(function, x, fan)
 
 
+def _band_limited(device: str) -> Iterator[Pair]:
+    scans = {f"a fan of 512², {n} views": lf.standard_geometry(n) for n in (290, 1152)}
+    for name, geom in ({"LoDoPaB's scan": lf.lodopab_geometry()} | scans).items():
+        x, kinds = torch.rand(4, *geom.image_shape, device=device), ("sinc", "linear")
+        both = (lf.Projector(geom, interpolation=kind) for kind in kinds)
+        calls = (lambda A=A, x=x: A.T(A(x)) for A in both)
+        yield f"A.T(A(x)) with sinc, {name}, batch 4", "Joseph's method", *calls
+
+
 def pairs_report(title: str, pairs: list[Pair], device: str, rounds: int) -> str:
     rows = []
     for name, yardstick, *calls in pairs:
         ours, theirs = median_seconds(dict(enumerate(calls)), device, rounds).values()
-        ratio = f"{ours / theirs:.2f} times" if 2 * ours > theirs else f"1/{theirs / ours:.0f} of"
+        ratio = f"{ours / theirs:.2f} times" if 10 * ours > theirs else f"1/{theirs / ours:.0f} of"
         rows.append({"Call": name, "ms": milliseconds(ours), "Time": f"{ratio} {yardstick}"})
     return f"{title}, {device}, medians of {rounds} rounds\n\n{markdown(rows)}"
 
 
 def report(device: str, rounds: int) -> str:
     pairs = [pair for sizes in _SIDES_AND_VIEWS for pair in _own_views(*sizes, device)]
-    return pairs_report("The projector", [*pairs, *_one_row(device)], device, rounds)
+    return pairs_report(
+        "The projector", [*pairs, *_one_row(device), *_band_limited(device)], device, rounds
+    )

@@ -46,6 +46,9 @@ GEOMETRIES = {
     "parallel": lf.ParallelBeam(image_shape=512, pixel_size=1, angles=360, n_bins=512, bin_width=1),
     "128², 120 views": lf.standard_geometry(120, 128),
     "64², 90 views": lf.standard_geometry(90, 64),
+    # These two have sizes that no kernel was tuned for.
+    "96², 100 views": replace(lf.standard_geometry(100, 96), detector_offset=1.7),
+    "400², 330 views": replace(lf.standard_geometry(330, 400), detector_offset=0.3),
     "cone of 256³": UPRIGHT,
     "cone of 128³": _SMALL_CONE,
     "rolled cone of 128³": coarser(ROLLED, 2),

@@ -1,5 +1,6 @@
 """Declare the functions that every backend has, for the operators to call."""
 
+from collections.abc import Sequence
 from typing import Protocol, TypeVar
 
 from torch import Tensor
@@ -75,6 +76,10 @@ class CpuFourierKernels(FourierKernels, Protocol):
 class RowConvolutions(Protocol):
     """`cpu.convolution` implements this, for the layers of the paper's network."""
 
-    def convolve_rows(self, x: Tensor, weights: Tensor, bias: Tensor) -> Tensor: ...
+    def convolve_rows(
+        self, x: Tensor, weights: Sequence[Tensor], biases: Sequence[Tensor]
+    ) -> Tensor: ...
 
-    def weights_gradient(self, x: Tensor, y: Tensor, taps: int) -> Tensor: ...
+    def rows_gradients(
+        self, x: Tensor, weights: Sequence[Tensor], biases: Sequence[Tensor], y: Tensor, for_x: bool
+    ) -> list[Tensor]: ...

@@ -13,6 +13,7 @@ A panel that is tilted about its rows, as in laminography, is filtered along the
 upright one would be. So it needs no resampling, and only its weights differ.
 """
 
+from collections.abc import Iterator
 from functools import partial
 
 import numpy as np
@@ -20,23 +21,25 @@ import torch
 from torch import Tensor
 
 from linfbp_kernels.cone.sweep import centred
+from linfbp_kernels.runs import runs
 from linfbp_kernels.views import ARC, Floats
 
-from .._util.in_parts import by_rows
+from .._util.in_parts import ALL_ROWS, by_rows
 from ..geometry.base import Geometry, describe
 from ..geometry.cone import Cone
 from ..geometry.constants import Constant, derived
 from ..geometry.frames import turned
 from ..ops.functional import result_dtype
 from .filters import filter_weights, weigh_and_filter
-from .interpolation import Settings, as_coefficients, backproject_filtered
+from .interpolation import Settings, as_coefficients, backproject_filtered, backproject_wide
 from .slabs import Slab, find_slabs
 from .weights.changes import redundancy_factors
 from .weights.redundancy import one_row_if_alike
-from .widening import rows_to_widen, wide_geometry, widen_rows
+from .widening import find_widening, rows_to_widen, wide_geometry, widen_rows
 
 _LEAST_TILT = np.radians(1)  # with less, the weights of an upright panel are within 0.5%
 _WORKING_BYTES = 210 << 20  # for the filtered projections, beside the kernels' tables
+_LONG_COLUMN, _LEAST_VIEWS = 256, 32  # beyond these, setting columns and volumes up costs little
 _GPU_SHARE = 2  # a GPU may also take one part in this many of the projections' size
 
 
@@ -79,8 +82,10 @@ def weights(geom: Geometry, like: Tensor, rows: slice) -> Tensor:
     return filter_weights(geom, like) * (level / (flat + z * z)).sqrt()
 
 
-def filtered_coefficients(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
-    """Take steps 1 and 2 on an upright, widened detector, a few rows at a time."""
+def filtered_coefficients(
+    projections: Tensor, geom: Geometry, settings: Settings, views: slice = ALL_ROWS
+) -> Tensor:
+    """Take steps 1 and 2 for these views, on an upright, widened detector, a few rows at a time."""
     wide = wide_geometry(geom, settings.truncated)
     factors = redundancy_factors(geom, wide, projections, settings.vectors, settings.uniform)
 
@@ -88,10 +93,11 @@ def filtered_coefficients(projections: Tensor, geom: Geometry, settings: Setting
         rays = widen_rows(part, geom, settings.truncated, rows, not settings.uniform)
         own = weights(wide, rays, rows)
         own = own if factors is None else own * factors.unsqueeze(-3).to(own)
+        own = own if own.shape[-2] == 1 else own[..., views, :]
         filtered = weigh_and_filter(rays, own, wide, settings.filter)
         return as_coefficients(filtered, wide, settings)
 
-    return by_rows(of_rows, projections, reads=partial(rows_to_widen, geom))
+    return by_rows(of_rows, projections[..., views, :], reads=partial(rows_to_widen, geom))
 
 
 def _whole(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
@@ -99,11 +105,17 @@ def _whole(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
     return backproject_filtered(coeffs, geom, settings).to(result_dtype(projections))
 
 
-def _slabs(geom: Geometry, truncated: bool, item_size: int, on_cpu: bool = True) -> list[Slab]:
-    """Split the volume into slabs that fit FDK's memory budget.
+def _pairs_views(geom: Geometry, truncated: bool) -> bool:
+    """Say whether widening weights a view by the others, as for an offset detector."""
+    widening = derived(find_widening, geom, truncated)
+    return widening is not None and bool(widening.offset_turn or widening.two_sided)
 
-    Return an empty list if all the filtered projections fit at once. Neighbouring slabs filter
-    some rows twice, which costs little beside a CPU's backprojection and much beside a GPU's.
+
+def _slabs(geom: Geometry, truncated: bool, item_size: int, on_cpu: bool = True) -> list[Slab]:
+    """Split the volume into slabs. Return none if all the filtered projections fit at once.
+
+    A CPU is quickest on long columns of voxels, so its slabs are thick, and take their views in
+    runs. Thinner slabs filter some rows twice, which costs much beside a GPU's backprojection.
     """
     n_rows, n_views, n_bins = wide_geometry(geom, truncated).sinogram_shape
     count, height, width = geom.image_shape
@@ -111,11 +123,34 @@ def _slabs(geom: Geometry, truncated: bool, item_size: int, on_cpu: bool = True)
     room = max(_WORKING_BYTES, 0 if on_cpu else n_rows * row_bytes // _GPU_SHARE)
     if n_rows * row_bytes <= room:
         return []
-    return find_slabs(geom, range(count), room * 3 // 4 // row_bytes, room // 4 // slice_bytes)
+    most_rows, most_slices = room * 3 // 4 // row_bytes, room // 4 // slice_bytes
+    if on_cpu and not _pairs_views(geom, truncated):
+        thickest = min(max(most_slices, -(-count // 2)), _LONG_COLUMN)
+        most_rows, most_slices = n_rows, -(-count // len(runs(count, thickest)))
+    return find_slabs(geom, range(count), most_rows, most_slices)
+
+
+def _view_runs(geom: Geometry, truncated: bool, item_size: int) -> list[tuple[slice, Geometry]]:
+    """Cut a slab's views into runs that fit the CPU's budget, each with its widened geometry."""
+    wide = wide_geometry(geom, truncated)
+    most = _WORKING_BYTES * 3 // 4 // (wide.sinogram_shape[0] * wide.n_bins * item_size)
+    return [(views, wide[views]) for views in runs(geom.n_views, max(most, _LEAST_VIEWS))]
+
+
+def _in_runs(
+    projections: Tensor, geom: Geometry, settings: Settings, item_size: int
+) -> Iterator[Tensor]:
+    """Yield the parts of a slab's volume that runs of its views give."""
+    whole = describe(wide_geometry(geom, settings.truncated)).scan.view_weights
+    for views, own in derived(_view_runs, geom, settings.truncated, item_size):
+        coeffs = filtered_coefficients(projections, geom, settings, views)
+        coeffs *= coeffs.new_tensor(whole[views] / describe(own).scan.view_weights)[:, None]
+        yield backproject_wide(coeffs, own, settings)
+        del coeffs
 
 
 def fdk(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
-    """Take all three steps, slab by slab if the filtered projections are too large to hold."""
+    """Take all three steps, in parts if the filtered projections are too large to hold."""
     batch, slabs = projections.shape[:-3], []
     # Moved views may need any row, and autograd would keep every slab's rows anyway.
     if settings.vectors is None and not (
@@ -123,11 +158,16 @@ def fdk(projections: Tensor, geom: Geometry, settings: Settings) -> Tensor:
     ):
         item_size = max(projections.itemsize, 4) * settings.channels * batch.numel()
         slabs = derived(_slabs, geom, settings.truncated, item_size, projections.is_cpu)
-    if len(slabs) < 2:
+    if not slabs:
         return _whole(projections, geom, settings)
-    volume = projections.new_empty(*batch, *geom.image_shape, dtype=result_dtype(projections))
+    dtype = torch.promote_types(projections.dtype, torch.float32)
+    volume = projections.new_zeros(*batch, *geom.image_shape, dtype=dtype)
     for slab in slabs:
-        volume[..., slab.slices, :, :] = _whole(
-            projections[..., slab.rows, :, :], slab.geom, settings
-        )
-    return volume
+        rows, target = projections[..., slab.rows, :, :], volume[..., slab.slices, :, :]
+        if not projections.is_cpu or _pairs_views(slab.geom, settings.truncated):
+            target.copy_(_whole(rows, slab.geom, settings))
+            continue
+        for part in _in_runs(rows, slab.geom, settings, item_size):
+            target += part
+            del part  # before the next is made
+    return volume.to(result_dtype(projections))

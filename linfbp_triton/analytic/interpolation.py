@@ -86,7 +86,10 @@ def as_coefficients(filtered: Tensor, geom: Geometry, settings: Settings) -> Ten
 
 def backproject_filtered(coeffs: Tensor, geom: Geometry, settings: Settings) -> Tensor:
     """Backproject the result of `as_coefficients`, which lies on the widened detector of `geom`."""
-    wide = wide_geometry(geom, settings.truncated)
+    return backproject_wide(coeffs, wide_geometry(geom, settings.truncated), settings)
+
+
+def backproject_wide(coeffs: Tensor, wide: Geometry, settings: Settings) -> Tensor:
     if is_gridded(wide, settings):
         return run_operator(BACKPROJECT_SINC, coeffs.squeeze(-3), wide, None, settings.backend)
     if settings.vectors is not None and not settings.uniform:

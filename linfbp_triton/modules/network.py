@@ -8,7 +8,7 @@ import torch
 from torch import Tensor, nn
 
 from .._util import checks
-from .convolution import Convolution
+from .convolution import Convolution, on_our_kernel
 
 
 class CoefficientNetwork(nn.Module):
@@ -62,6 +62,15 @@ class CoefficientNetwork(nn.Module):
         for parameter in self.convolutions[-1].parameters():
             nn.init.zeros_(parameter)
 
+    def _convolved(self, x: Tensor) -> Tensor:
+        if not torch.jit.is_scripting():  # TorchScript skips only a whole branch
+            fused = on_our_kernel(self.convolutions, x)
+            if fused is not None:
+                return fused
+        for depth, convolution in enumerate(self.convolutions):
+            x = convolution(torch.relu(x) if depth else x)
+        return x
+
     def forward(self, x: Tensor) -> Tensor:
         """Predict (N, outputs, views, bins).
 
@@ -73,8 +82,7 @@ class CoefficientNetwork(nn.Module):
             x = nn.functional.pad(x, (0, -bins % self.fold))
         if self.fold > 1 or (self.view_reach and x.is_cpu):  # oneDNN is quicker with channels last
             x = x.squeeze(-3).unflatten(-1, (-1, self.fold)).movedim(-1, -3)
-        for depth, convolution in enumerate(self.convolutions):
-            x = convolution(torch.relu(x) if depth else x)
+        x = self._convolved(x)
         if self.fold > 1:
             x = x.unflatten(-3, (-1, self.fold)).movedim(-3, -1).flatten(-2)[..., :bins]
         return x.contiguous()

@@ -10,6 +10,7 @@ import torch
 import linfbp_triton as lf
 from linfbp_triton.analytic import fdk
 from linfbp_triton.analytic.slabs import find_slabs
+from linfbp_triton.geometry.base import describe
 
 from ..cones import ball_projections, cone, measure_ball, small, with_vectors
 from ..helpers import error, fan, perturbed
@@ -108,9 +109,23 @@ def test_slabs_equal_the_whole(geom, monkeypatch):
             assert slab.geom.n_rows <= 30
             assert error(model(projections[slab.rows]), learned[slab.slices]) < 1e-4
     monkeypatch.setattr(fdk, "_WORKING_BYTES", 140_000)
+    monkeypatch.setattr(fdk, "_LEAST_VIEWS", 1)
     assert len(fdk._slabs(geom, False, 4)) > 1
     again = dataclasses.replace(geom, pixel_size=geom.pixel_size + 1e-12)  # with no slabs kept
     assert error(lf.fbp(projections, again), whole) < 5e-5
+
+
+@pytest.mark.parametrize(
+    "options", [{}, {"interpolation": "cubic", "truncated": True}, {"view_weights": "uniform"}]
+)
+def test_runs_of_views_keep_the_weights_of_an_uneven_short_scan(options, monkeypatch):
+    angles = np.random.default_rng(0).permutation(np.linspace(0, 1, 30) ** 1.2 * 4.4)
+    geom, projections = cone(angles=angles, detector_roll=0.02), torch.rand(2, 44, 30, 56)
+    whole = lf.fbp(projections, geom, **options)
+    monkeypatch.setattr(describe(geom).scan, "_kept", {})
+    monkeypatch.setattr(fdk, "_WORKING_BYTES", 100_000)
+    monkeypatch.setattr(fdk, "_LEAST_VIEWS", 7)
+    assert error(lf.fbp(projections, geom, **options), whole) < 5e-5
 
 
 def test_rows_in_parts_equal_all_at_once():

@@ -39,6 +39,27 @@ def test_values_and_gradients_are_torchs(networks, shape, order):
         assert error(ours, theirs) < 1e-5
 
 
+@pytest.mark.parametrize(("hidden", "layers", "taps"), [(7, 3, 3), (1, 1, 5), (11, 2, 5)])
+def test_other_chains_and_a_bad_value(hidden, layers, taps, monkeypatch):
+    monkeypatch.setattr(convolution, "_LEAST_VALUES", 1)
+    network = perturbed(
+        lf.CoefficientNetwork(6, hidden=hidden, layers=layers, kernel_size=(1, taps))
+    )
+    x = torch.randn(3, 1, 23, 33)
+
+    def results():
+        y = network(x)
+        return y, *torch.autograd.grad(y.square().sum(), list(network.parameters()))
+
+    ours, spoiled = results(), x.clone()
+    spoiled[0, 0, 5, 9] = torch.nan
+    assert network(spoiled).isnan().any(1).sum() == 1 + layers * (taps - 1)
+    calls = []
+    network.convolutions[-1].register_forward_hook(lambda *_: calls.append(None))
+    assert max(map(error, ours, results())) < 1e-5
+    assert calls
+
+
 @pytest.mark.filterwarnings("ignore:The TorchScript type system")
 def test_transforms_take_torchs_operator(networks):
     x = torch.randn(2, 1, 1, 3, 9)

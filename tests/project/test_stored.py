@@ -47,7 +47,8 @@ PICKLED = {
 OPS = """
     backproject backproject_adjoint backproject_gradient backproject_sinc backproject_sinc_adjoint
     backproject_views backproject_views_adjoint backproject_views_gradient constant project
-    project_adjoint project_gradient fbp_of_views fbp_of_views_gradient
+    project_adjoint project_gradient fbp_of_views fbp_of_views_gradient project_sinc
+    project_sinc_adjoint
 """
 CONSTANTS = """
     blend_shares blended_directions borrowed_indices borrowed_shares cone_array cone_rays
@@ -162,7 +163,9 @@ assert torch.allclose(torch.export.load(r"{tmp_path}/model.pt2").module()(sinogr
 
 
 @opens_programs
-@pytest.mark.parametrize("name", ["two-sided", "sinc", "helix", "projector", "adapters"])
+@pytest.mark.parametrize(
+    "name", ["two-sided", "sinc", "helix", "projector", "adapters", "band-limited"]
+)
 def test_version_1_programs_with_results_of_their_own(name):
     given, expected = map(torch.from_numpy, np.load(STORED / f"{name}-v1-results.npz").values())
     assert error(torch.export.load(STORED / f"{name}-v1.pt2").module()(given), expected) < 1e-5

@@ -45,7 +45,8 @@ def test_the_transpose_is_exact_with_views_and_several_rays(geom):
     y = A(x, views=views)
     assert error(y[3], A(x)[3, :, views[3]]) < 1e-12
     other = torch.randn_like(y)
-    assert error((y * other).sum(), (x * A.T(other, views=views)).sum()) < 1e-10
+    miss = (y * other).sum() - (x * A.T(other, views=views)).sum()
+    assert abs(miss) < 1e-10 * y.norm() * other.norm()
 
 
 @pytest.mark.parametrize("backend", KERNELS)

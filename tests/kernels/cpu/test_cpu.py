@@ -16,6 +16,7 @@ from linfbp_kernels.symmetry import find_symmetry
 from linfbp_triton.geometry.base import describe
 
 from ...helpers import error, fan, parallel, python
+from ..test_backends import operators
 
 THREADED = fan(image_shape=(150, 150), pixel_size=0.4, angles=200)
 
@@ -84,13 +85,13 @@ def test_results_do_not_depend_on_threads_or_callers():
 
 @pytest.mark.parametrize("batch", [2, 7, 13, 17])
 @pytest.mark.parametrize("offset", [0, 3.3], ids=["symmetric", "uneven"])
-def test_the_projector_in_lanes_gives_what_it_does_for_one_slice(batch, offset):
+def test_lanes_give_what_one_slice_does(batch, offset):
     geom = fan(image_shape=(37, 70), angles=66, n_bins=141, bin_width=1, detector_offset=offset)
-    for function, shape in (lf.project, geom.image_shape), (lf.project_adjoint, (66, 141)):
+    for function, shape in operators(geom).values():
         x = torch.randn(batch, *shape)
         x[0] = torch.nan
-        result = function(x, geom)
-        assert error(result[1:], torch.stack([function(one, geom) for one in x[1:]])) < 1e-5
+        result = function(x)
+        assert error(result[1:], torch.stack([function(one) for one in x[1:]])) < 1e-5
 
 
 def test_a_table_in_several_chunks(monkeypatch):

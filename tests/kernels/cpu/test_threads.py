@@ -47,7 +47,10 @@ def _either_pool(request, monkeypatch):
 
 @pytest.mark.usefixtures("_either_pool")
 def test_a_batch_of_small_problems_is_shared_between_threads(monkeypatch):
-    geom, coeffs = fan(), torch.randn(21, 5, 90, 128)
+    geom, coeffs = (
+        fan(angles=0.07 * np.arange(90), detector_offset=3.3),
+        torch.randn(21, 5, 90, 128),
+    )
     expected = torch.stack([lf.backproject(item, geom) for item in coeffs])
     (meet, arrived), plain = meeting_of(2), backprojection._schedule
     monkeypatch.setattr(backprojection, "_schedule", lambda *options: meet() or plain(*options))

@@ -15,6 +15,7 @@ from ...bounds import rounding
 from ...pieces import Pieces
 from ...scan import Scan
 from ...views import Array, rescale_positions
+from ..simd.processor import NARROW
 from ..simd.variant import Variant
 from .batches import Group, Packing, by_geometry, map_batch, over_batch
 from .choice import backprojection_packing, pixel_window, strip_window
@@ -46,10 +47,10 @@ def _schedule(group: Group, pieces: Pieces, window: int, by_view: bool) -> Sched
 
 def backproject(coeffs: Tensor, scan: Scan, pieces: Pieces, by_view: bool = False) -> Tensor:
     def run(group: Group, inputs: Array, outputs: Array) -> None:
-        schedule = _schedule(group, pieces, pixel_window(group, pieces), by_view)
+        schedule = _schedule(group, pieces, 0 if by_view else pixel_window(group, pieces), by_view)
         schedule.forward(inputs, outputs.ravel())
 
-    packing = backprojection_packing(pieces, by_view, transposed=False)
+    packing = backprojection_packing(pieces, len(coeffs), by_view, transposed=False)
     shape = *[scan.n_views] * by_view, *scan.image_shape
     return map_batch(scan, coeffs.numpy(), pieces, run, packing, shape)
 
@@ -74,7 +75,7 @@ def backproject_adjoint(
         else:
             _schedule(group, pieces, 0, by_view).transposed(target, values.ravel())
 
-    packing = backprojection_packing(pieces, by_view, transposed=True)
+    packing = backprojection_packing(pieces, len(images), by_view, transposed=True)
     shape = pieces.channels, scan.n_views, scan.n_bins
     return map_batch(scan, images.numpy(), pieces, run, packing, shape, np.empty)
 
@@ -86,10 +87,10 @@ def backproject_gradient(
     x, y, parts = coeffs.numpy(), images.numpy(), {}
 
     def run(group: Group) -> None:
-        schedule = _schedule(group, pieces, pixel_window(group, pieces), by_view)
+        schedule = _schedule(group, pieces, 0 if by_view else pixel_window(group, pieces), by_view)
         parts[group.items.start] = schedule.line_gradients(x[group.items], y[group.items].ravel())
 
-    over_batch(scan, x, pieces, run, Packing())
+    over_batch(scan, x, pieces, run, Packing(most_lanes=1 if by_view else NARROW))
     # The lines count positions in pieces.
     return torch.from_numpy(rescale_positions(by_geometry(scan, parts), scan.kind, 0, pieces.count))
 

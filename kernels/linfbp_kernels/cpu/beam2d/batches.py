@@ -19,7 +19,7 @@ T = TypeVar("T")
 _UPDATES_PER_THREAD = 1 << 20  # waking a thread costs about as much as a third of this
 _SET_UP_VIEWS = 24  # tiling an image and its table take about as long as this many views
 LONG_UPDATES = 1 << 28  # take a thread from a tenth of a second to a second
-MOST_LANES = 8
+MOST_COPIES, MOST_LANES = 8, 16  # even in two registers, sixteen lanes share more than eight do
 
 
 class Group(NamedTuple):
@@ -81,7 +81,7 @@ def _geometries(scan: Scan, data: Array, pieces: Pieces, copies: int) -> Iterato
 class Packing(NamedTuple):
     """This says how an operator fills the lanes of its sweeps."""
 
-    copies: int = MOST_LANES  # the most symmetric views of one slice
+    copies: int = MOST_COPIES  # the most symmetric views of one slice
     most_lanes: int = MOST_LANES
     # Whether a group with some empty lanes is quicker than smaller groups that are full.
     pads: Callable[[Group], bool] = lambda _: False
@@ -114,7 +114,7 @@ def map_batch(
     allocate: Callable[..., Array] = np.zeros,
 ) -> Tensor:
     """Call `run` with each group's inputs and outputs, and return the outputs, of `shape` each."""
-    left = len(source) % packing.most_lanes
+    left = len(source) % MOST_LANES
     target = allocate((len(source) - left + (left and rounded_up(left)), *shape), source.dtype)
 
     def run_group(group: Group) -> None:

@@ -10,7 +10,7 @@ from ...scan import Scan
 from ...views import Views
 from ..simd.processor import NARROW, WIDE, permuted_width
 from ..simd.windows import LONGEST_ROW
-from .batches import MOST_LANES, Group, Packing
+from .batches import MOST_COPIES, MOST_LANES, Group, Packing, rounded_up
 
 PATCH_COLUMNS = 4  # the width of the patch of pixels that one register holds
 _LEAST_UPDATES = 1 << 19  # in a smaller scan, windows cost more to set up than they save
@@ -34,6 +34,8 @@ def _window(group: Group, pieces: Pieces, span: float) -> int:
     scan, width = group.scan, permuted_width()
     too_long = (scan.n_bins + EXTRA_CELLS) * pieces.count >= LONGEST_ROW
     if not width or group.dtype != "float32" or scan.updates < _LEAST_UPDATES or too_long:
+        return 0
+    if group.lanes == MOST_LANES:
         return 0
     # AVX2 permutes two registers in three steps, and then lanes that fill a register do better.
     if width == NARROW and group.lanes * pieces.terms > _MOST_NARROW_FIELDS:
@@ -60,12 +62,13 @@ def strip_window(group: Group, pieces: Pieces) -> int:
 
 
 def _pads_reading(pieces: Pieces, group: Group) -> bool:
-    """Windows cost by the lane, so empty lanes pay only where eight records replace them."""
-    judged = group if group.lanes == MOST_LANES else group._replace(items=slice(0, 1))
+    """Windows cost by the lane, so empty lanes pay only where eight or more records replace them."""
+    judged = group if group.lanes >= NARROW else group._replace(items=slice(0, 1))
     return not pixel_window(judged, pieces)
 
 
-def backprojection_packing(pieces: Pieces, by_view: bool, transposed: bool) -> Packing:
+def backprojection_packing(pieces: Pieces, batch: int, by_view: bool, transposed: bool) -> Packing:
     if by_view:
-        return Packing(copies=1)
-    return Packing(pads=lambda group: transposed or _pads_reading(pieces, group))
+        return Packing(copies=1, most_lanes=1)  # it waits for memory, and not for positions
+    copies = min(MOST_LANES // rounded_up(batch), MOST_COPIES)  # slices fill lanes more cheaply
+    return Packing(max(copies, 1), pads=lambda group: transposed or _pads_reading(pieces, group))

@@ -7,6 +7,7 @@ Without windows, four or eight lanes fill a register at each point.
 
 from collections.abc import Callable, Iterator
 from functools import partial
+from itertools import product
 from typing import Any, NamedTuple
 
 from ...views import ARC, PARALLEL, Views
@@ -29,6 +30,7 @@ class _Line(NamedTuple):
     field_stride: Any
     scratch: Pointer
     integers: Pointer
+    slot: int = 0  # where its rows of X, WEIGHT and OFFSET start, among those of other lines
 
     def load(self, row: int, first: Any) -> Vector:
         return (self.scratch + first + row).load(self.variant.width, self.variant.registers)
@@ -112,27 +114,36 @@ def _by_windows(step: Step, line: _Line, count: Any) -> None:
         look_up(window, piece.truncated, partial(use, first, position - piece, place.weight))
 
 
-def _records(line: _Line, count: Any) -> Iterator[tuple[Any, list[Pointer]]]:
-    """Emit a loop over a tile's records. Their points' x and weight are in the scratch."""
-    variant, width = line.variant, line.variant.width
+def _store_places(line: _Line, first: Any) -> None:
+    variant, place = line.variant, line.locate(first)
+    if variant.kind != PARALLEL:
+        (line.scratch + first + (WEIGHT + line.slot)).store(place.weight)
+    offset, x = place.position.clamp(0.0, line.last).split(variant.fields, variant.any_tie)
+    (line.integers + first + (OFFSET + line.slot)).store(offset)
+    (line.scratch + first + (X + line.slot)).store(x)
 
-    def store_places(first: Any) -> None:
-        place = line.locate(first)
-        if variant.kind != PARALLEL:
-            (line.scratch + first + WEIGHT).store(place.weight)
-        offset, x = place.position.clamp(0.0, line.last).split(variant.fields, variant.any_tie)
-        (line.integers + first + OFFSET).store(offset)
-        (line.scratch + first + X).store(x)
 
+def _record(line: _Line, first: Any, point: int) -> Pointer:
+    return line.table + (line.integers + first + (OFFSET + line.slot + point)).offset()
+
+
+def _located(lines: list[_Line], count: Any) -> Iterator[Any]:
+    """Emit a loop over a tile's registers of points, whose places on the lines are stored."""
+    width = lines[0].variant.width
     # Positions are arithmetic and look-ups are loads, so one loop that does both overlaps them.
-    for ahead in range(0, AHEAD, width):
-        store_places(ahead)
-    for first in line.steps(count, width):
-        store_places(line.table.builder.add(first, INDEX(AHEAD)))
-        offsets = line.integers + first + OFFSET
-        for k in range(width, AHEAD, 4):
-            (line.table + (offsets + k).offset()).prefetch()
-        yield first, [line.table + (offsets + k).offset() for k in range(width)]
+    for ahead, line in product(range(0, AHEAD, width), lines):
+        _store_places(line, ahead)
+    for first in lines[0].steps(count, width):
+        for line in lines:
+            _store_places(line, line.table.builder.add(first, INDEX(AHEAD)))
+        yield first
+
+
+def _records(line: _Line, count: Any) -> Iterator[tuple[Any, list[Pointer]]]:
+    for first in _located([line], count):
+        for point in range(line.variant.width, AHEAD, 4):
+            _record(line, first, point).prefetch()
+        yield first, [_record(line, first, point) for point in range(line.variant.width)]
 
 
 def _x_and_weight(line: _Line, first: Any, point: int | None = None) -> tuple[Vector, Vector]:
@@ -141,7 +152,7 @@ def _x_and_weight(line: _Line, first: Any, point: int | None = None) -> tuple[Ve
     def load(row: int) -> Vector:
         if point is None:
             return line.load(row, first)
-        return (line.scratch + first + (row + point)).broadcast(line.variant.lanes)
+        return (line.scratch + first + (row + line.slot + point)).broadcast(line.variant.lanes)
 
     x = load(X)
     return x, x.like(1.0) if line.variant.kind == PARALLEL else load(WEIGHT)
@@ -170,26 +181,41 @@ def _lane_sums(line: _Line, first: Any, point: int) -> Pointer:
     return line.scratch.at(first, lanes) + (SUMS + point * lanes)
 
 
-def _add_value(polynomial: list[Vector], x: Vector, weight: Vector, total: Pointer) -> None:
-    total.store(horner(polynomial[::-1], x).fma(weight, total.load(x.width, len(x.registers))))
-
-
 def _add_values(line: _Line, points: _Points) -> None:
     for lane in range(line.variant.lanes):
-        _add_value(
-            points.polynomial(lane), points.x, points.weight, _sums(line, points.first, lane)
-        )
+        value = horner(points.polynomial(lane)[::-1], points.x)
+        total = line.load(SUMS + lane * ROW, points.first)
+        _sums(line, points.first, lane).store(value.fma(points.weight, total))
 
 
-def _read(line: _Line, count: Any) -> None:
-    """Add the line's values to the points' sums."""
-    if not line.variant.lanes_fill_vectors:
+def _following(line: _Line, numbers: Pointer, size: Any, left: Any, later: int) -> _Line:
+    """Return a later line. One past those that are `left` reads only the first piece's zeros."""
+    builder = line.table.builder
+    exists = builder.icmp_signed("<", INDEX(later), left)
+    index = builder.select(exists, INDEX(later), INDEX(0))
+    place = numbers.at(index, len(Views._fields) + 1), line.table.at(index, size)
+    other = _line(line.variant, *place, line.field_stride, line.scratch, line.integers)
+    last = other.last * Vector.full(builder.zext(exists, INDEX), other.last)
+    return other._replace(last=last, slot=later * ROW)
+
+
+def _read(line: _Line, count: Any, numbers: Pointer, size: Any, left: Any) -> None:
+    """Add the values of `Variant.lines` lines, which lie `size` apart, to the points' sums."""
+    variant = line.variant
+    if not variant.lanes_fill_vectors:
         return _over_points(_add_values, line, count)
-    terms, lanes = line.variant.terms, line.variant.lanes
-    for first, records in _records(line, count):
-        for k, record in enumerate(records):
-            polynomial = [(record + term * lanes).load(lanes) for term in range(terms)]
-            _add_value(polynomial, *_x_and_weight(line, first, k), _lane_sums(line, first, k))
+    lines = [_following(line, numbers, size, left, later) for later in range(variant.lines)]
+    for first in _located(lines, count):
+        for point in range(variant.width):
+            total = _lane_sums(line, first, point).load(variant.lanes)
+            for own in lines:
+                polynomial = _record(own, first, point).load(variant.lanes, variant.terms).apart()
+                x, weight = _x_and_weight(own, first, point)
+                if point % 2:  # later lines are read near the same place
+                    ahead = _record(own, first, point).at(variant.lines, size)
+                    (ahead + point % variant.terms * variant.lanes).prefetch()
+                total = horner(polynomial[::-1], x).fma(weight, total)
+            _lane_sums(line, first, point).store(total)
 
 
 def _moments(line: _Line, x: Vector, weight: Vector, total: Pointer) -> list[Vector]:

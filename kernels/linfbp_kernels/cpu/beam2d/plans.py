@@ -9,9 +9,11 @@ from typing import NamedTuple
 import numpy as np
 
 from ...pieces import EXTRA_CELLS, Pieces
+from ...runs import runs
 from ...scan import Scan
 from ...symmetry import Symmetry
 from ...views import Array, Floats, rescale_positions
+from ..simd.processor import NARROW
 from ..simd.variant import Variant
 from .choice import PATCH_COLUMNS
 from .tables import Sources
@@ -38,7 +40,6 @@ class Points(NamedTuple):
 
     grid: Grid
     tile_sets: Array  # (sets, 2): runs of tiles that no other run's lanes write into
-    line_stride: int = 0  # in the values, if the lines are not summed
 
 
 def _tile_side(variant: Variant) -> int:
@@ -64,6 +65,15 @@ def symmetric_tiles(shape: tuple[int, int], side: int) -> tuple[Array, Array]:
     return np.array([*chain(*orbits.values())], np.intp), np.stack([bounds[:-1], bounds[1:]], 1)
 
 
+def _row_tiles(shape: tuple[int, int]) -> tuple[Array, Array]:
+    """Return tiles of long rows, in which memory is written most quickly."""
+    height, width = shape
+    spans = runs(width, WIDEST_TILE**2 // 2)
+    bands = runs(height, WIDEST_TILE**2 // (-(-width // len(spans)) + NARROW))
+    tiles = [(band.start, band.stop, span.start, span.stop) for band in bands for span in spans]
+    return np.array(tiles, np.intp), np.arange(len(tiles))[:, None] + np.arange(2)
+
+
 def view_lines(scan: Scan, symmetry: Symmetry, pieces: Pieces, dtype: str) -> Lines:
     """Return the lines of a backprojection: one for each group of symmetric views."""
     shifts = np.array([round(motion.shift * pieces.count) for motion in symmetry.motions], np.intp)
@@ -76,19 +86,20 @@ def view_lines(scan: Scan, symmetry: Symmetry, pieces: Pieces, dtype: str) -> Li
 def pixel_points(scan: Scan, symmetry: Symmetry, variant: Variant, by_view: bool = False) -> Points:
     """Return the pixels as points: of one image or, `by_view`, of an image for each view."""
     height, width = shape = scan.image_shape
-    tiles, tile_sets = symmetric_tiles(shape, _tile_side(variant))
+    tiles, tile_sets = _row_tiles(shape) if by_view else symmetric_tiles(shape, _tile_side(variant))
     starts, steps = symmetry.in_image(shape)
-    slices, slice_size = (
-        variant.lanes // len(steps),
-        height * width * (scan.n_views if by_view else 1),
-    )
+    slices = variant.lanes // len(steps)
     i, j = ((np.arange(side) - (side - 1) / 2).astype(variant.dtype) for side in shape)
+    columns = PATCH_COLUMNS if variant.window else variant.width
     grid = Grid(
         tiles,
-        (variant.width // PATCH_COLUMNS, PATCH_COLUMNS),
+        (variant.width // columns, columns),
         i,
         j,
-        np.ascontiguousarray(np.hstack([starts + k * slice_size for k in range(slices)]), np.intp),
+        np.ascontiguousarray(
+            np.hstack([starts + k * height * width for k in range(slices)]), np.intp
+        ),
         np.tile(steps, slices),
+        height * width * by_view,
     )
-    return Points(grid, tile_sets, height * width * by_view)
+    return Points(grid, tile_sets)

@@ -15,16 +15,12 @@ from .tables import Table
 def _items(points: Points, run: slice, threads: int, writes_lines: bool) -> Array:
     """Split a chunk's sweep into work items, of which no two write to the same place."""
     tiles, count = len(points.grid.tiles), run.stop - run.start
-    if points.line_stride:
-        items = [
-            Item(0, tiles, k, k + 1, (run.start + k) * points.line_stride) for k in range(count)
-        ]
-    elif writes_lines:
-        items = [
-            Item(0, tiles, own.start, own.stop, 0) for own in runs(count, -(-count // threads))
-        ]
+    start = run.start * points.grid.line_stride
+    if writes_lines:
+        shares = runs(count, -(-count // threads))
+        items = [Item(0, tiles, own.start, own.stop, start) for own in shares]
     else:
-        items = [Item(first, end, 0, count, 0) for first, end in points.tile_sets.tolist()]
+        items = [Item(first, end, 0, count, start) for first, end in points.tile_sets.tolist()]
     return np.array(items, np.intp).reshape(-1, len(Item._fields))
 
 

@@ -15,7 +15,7 @@ from ..simd.variant import Variant
 from ..threads import borrow, is_stopped, take_ticket
 from .loops import differentiate_line, read_line, write_line
 from .tables import Table
-from .tiles import Grid, add_to_values, load_points, move_line_gradients, new_scratch, take_values
+from .tiles import Grid, clear_sums, exchange_values, load_points, move_line_gradients, new_scratch
 
 Kernel = Callable[..., None]
 
@@ -44,19 +44,37 @@ def _take_item(tickets: Any, items: Any) -> Item:
 def forward_kernel(variant: Variant) -> Kernel:
     """Compile the kernel that adds the table's lines to `values`."""
     constant, step, by_point = as_constant(variant), variant.step, variant.lanes_fill_vectors
+    at_once = variant.lines
 
     def forward(
         tickets: Any, items: Any, lines: Any, table: Table, values: Any, grid: Grid
     ) -> None:
         lines, rows, stride = borrow(lines), borrow(table.lines), table.field_stride
-        scratch, integers = new_scratch(grid)
+        values, work = borrow(values), new_scratch(grid)
+        scratch, integers = work
         item = _take_item(tickets, items)
         while item.end_line:
             for tile in range(item.first_tile, item.end_tile):
                 count = load_points(grid, tile, scratch, integers, step)
-                for k in range(item.first_line, item.end_line):
-                    read_line(constant, lines[k], rows[k], stride, scratch, integers, count)
-                add_to_values(grid, count, values[item.first_value :], scratch, integers, by_point)
+                for first in range(item.first_line, item.end_line if grid.line_stride else 1):
+                    end = first + 1 if grid.line_stride else item.end_line
+                    clear_sums(grid, count, scratch, by_point)
+                    for k in range(first, end, at_once):
+                        line, size = lines[k], rows.shape[1]
+                        read_line(
+                            constant,
+                            line,
+                            rows[k],
+                            stride,
+                            scratch,
+                            integers,
+                            count,
+                            line,
+                            size,
+                            end - k,
+                        )
+                    own = values[item.first_value + first * grid.line_stride :]
+                    exchange_values(constant, grid, count, own, work, by_point, False)
             item = _take_item(tickets, items)
 
     return compile_variant(forward, *variant)
@@ -69,7 +87,8 @@ def transposed_kernel(variant: Variant) -> Kernel:
 
     def back(tickets: Any, items: Any, lines: Any, table: Table, values: Any, grid: Grid) -> None:
         lines, rows, stride = borrow(lines), borrow(table.lines), table.field_stride
-        scratch, integers = new_scratch(grid)
+        values, work = borrow(values), new_scratch(grid)
+        scratch, integers = work
         item = _take_item(tickets, items)
         while item.end_line:
             for k in range(item.first_line, item.end_line):
@@ -78,8 +97,10 @@ def transposed_kernel(variant: Variant) -> Kernel:
                 if is_stopped(tickets):
                     return
                 count = load_points(grid, tile, scratch, integers, step)
-                take_values(grid, count, values[item.first_value :], scratch, integers, by_point)
                 for k in range(item.first_line, item.end_line):
+                    if grid.line_stride or k == item.first_line:
+                        own = values[item.first_value + k * grid.line_stride :]
+                        exchange_values(constant, grid, count, own, work, by_point, True)
                     write_line(constant, lines[k], rows[k], stride, scratch, integers, count)
             item = _take_item(tickets, items)
 
@@ -98,15 +119,18 @@ def line_gradient_kernel(variant: Variant) -> Kernel:
         tickets: Any, items: Any, lines: Any, table: Table, values: Any, grid: Grid, gradients: Any
     ) -> None:
         lines, rows, stride = borrow(lines), borrow(table.lines), table.field_stride
-        scratch, integers = new_scratch(grid)
+        values, work = borrow(values), new_scratch(grid)
+        scratch, integers = work
         item = _take_item(tickets, items)
         while item.end_line:
             for tile in range(item.first_tile, item.end_tile):
                 if is_stopped(tickets):
                     return
                 count = load_points(grid, tile, scratch, integers, step)
-                take_values(grid, count, values[item.first_value :], scratch, integers, False)
                 for k in range(item.first_line, item.end_line):
+                    if grid.line_stride or k == item.first_line:
+                        own = values[item.first_value + k * grid.line_stride :]
+                        exchange_values(constant, grid, count, own, work, False, True)
                     differentiate_line(
                         constant, lines[k], rows[k], stride, scratch, integers, count
                     )

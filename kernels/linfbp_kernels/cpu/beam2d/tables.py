@@ -16,6 +16,7 @@ from numpy.typing import NDArray
 from ...pieces import CELLS_BEFORE, EXTRA_CELLS
 from ..compilation import compile_variant, helper, inlined
 from ..simd.scratch import clear
+from ..simd.transposing import transpose
 from ..threads import borrow, take_ticket
 
 _CELLS_AT_ONCE = 64
@@ -87,6 +88,10 @@ def _apply(
 def _exchange(by_field: Any, table: Table, line: Any, to_table: bool) -> None:
     """Copy between the two orders, a few cells at a time so that both stay in the cache."""
     count, cells = len(by_field) // table.fields, by_field.shape[1]
+    if table.field_stride == 1:  # records are the very transpose
+        if to_table:
+            return transpose(by_field.reshape(-1), line, len(by_field), cells)
+        return transpose(line, by_field.reshape(-1), cells, len(by_field))
     step = uintp(count * table.piece_stride)
     for start in range(0, cells, _CELLS_AT_ONCE):
         for piece, field in np.ndindex(count, table.fields):

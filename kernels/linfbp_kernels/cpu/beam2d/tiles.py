@@ -6,8 +6,14 @@ import numpy as np
 from numba import uintp
 from numpy.typing import NDArray
 
-from ..compilation import helper, inlined
+from ..compilation import helper, specialised
+from ..simd.emitting import emitted
+from ..simd.processor import NARROW
+from ..simd.records import add_to_records, load_records
+from ..simd.registers import Pointer
 from ..simd.scratch import clear, on_cache_line
+from ..simd.variant import MOST_LINES, Variant
+from ..threads import borrow
 
 WIDEST_TILE = 48  # none has more points than a square with this side
 AHEAD = 16  # points by which positions run ahead of the look-ups of their records
@@ -15,9 +21,10 @@ AHEAD = 16  # points by which positions run ahead of the look-ups of their recor
 # The scratch arrays have rows with one value for each point of a tile. These are their starts.
 # The middles and the shifts of windows are one for each patch, and so are their offsets.
 ROW = WIDEST_TILE**2 + AHEAD
-P, Q, POINT_WEIGHT, MIDDLE_P, MIDDLE_Q, SHIFT, X, WEIGHT, GRADIENTS = (k * ROW for k in range(9))
-SUMS = GRADIENTS + ROW  # a row for each lane
-GRID_ROW, GRID_COLUMN, OFFSET, _INTEGERS = (k * ROW for k in range(4))
+P, Q, POINT_WEIGHT, MIDDLE_P, MIDDLE_Q, SHIFT, GRADIENTS, X = (k * ROW for k in range(8))
+# X, WEIGHT and OFFSET have a row for each line that is read at once, and SUMS one for each lane.
+WEIGHT, SUMS = X + MOST_LINES * ROW, X + 2 * MOST_LINES * ROW
+GRID_ROW, GRID_COLUMN, OFFSET, _INTEGERS = (k * ROW for k in (0, 1, 2, 2 + MOST_LINES))
 
 
 class Grid(NamedTuple):
@@ -33,17 +40,19 @@ class Grid(NamedTuple):
     q: NDArray[Any]
     row_starts: NDArray[np.intp]
     column_steps: NDArray[np.intp]
+    line_stride: int  # in the values if each line has its own, and 0 if the lines are summed
 
 
 @helper
 def new_scratch(grid: Grid) -> Any:
-    reals = np.zeros(SUMS + len(grid.column_steps) * ROW + 16, grid.p.dtype)
+    reals = np.empty(SUMS + len(grid.column_steps) * ROW + 16, grid.p.dtype)
+    clear(reals[: X + 16])
     return on_cache_line(reals), on_cache_line(np.zeros(_INTEGERS + 16, np.int32))
 
 
 @helper
 def load_points(grid: Grid, tile: int, scratch: Any, integers: Any, step: int) -> int:
-    """Start a tile with empty sums, and return its number of points, in whole steps."""
+    """Start a tile, and return its number of points, in whole steps."""
     top, bottom, left, right = grid.tiles[tile]
     height, width = grid.patch_shape
     count, size = 0, height * width
@@ -66,7 +75,6 @@ def load_points(grid: Grid, tile: int, scratch: Any, integers: Any, step: int) -
         )
         _finish_patch(scratch, count, count + 1, size)
         count += size
-    clear(scratch[SUMS:])
     return count
 
 
@@ -82,38 +90,62 @@ def _finish_patch(scratch: Any, first: int, end: int, size: int) -> None:
         scratch[P + spare], scratch[Q + spare], scratch[POINT_WEIGHT + spare] = p, q, 0
 
 
-@inlined
-def _exchange(
-    grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool, taking: bool
+@helper
+def clear_sums(grid: Grid, count: int, scratch: Any, by_point: bool) -> None:
+    lanes = len(grid.column_steps)
+    for first in range(SUMS, SUMS + (1 if by_point else lanes) * ROW, ROW):
+        clear(scratch[first : first + (lanes if by_point else 1) * count])
+
+
+@emitted
+def _exchange_run(
+    variant: Variant, values: Pointer, starts: Pointer, column: Any, sums: Pointer, taking: Any
 ) -> None:
-    starts, steps, lanes = grid.row_starts, grid.column_steps, uintp(len(grid.column_steps))
-    point_stride, lane_stride = (lanes, uintp(1)) if by_point else (uintp(1), uintp(ROW))
-    for point in range(uintp(count)):
-        weight = scratch[uintp(POINT_WEIGHT) + point]
-        i, j = uintp(integers[uintp(GRID_ROW) + point]), integers[uintp(GRID_COLUMN) + point]
-        for lane in range(lanes if weight != 0 else uintp(0)):
-            here = uintp(SUMS) + point * point_stride + lane * lane_stride
-            there = uintp(starts[i, lane] + j * steps[lane])
-            if taking:
-                scratch[here] = values[there]
+    """Transpose a register of points that lie side by side in every lane's row."""
+    if variant.window or variant.lanes == 2:
+        return
+    builder, lanes, width = values.builder, variant.lanes, variant.width
+    rows = [values + builder.load((starts + lane).address) + column for lane in range(lanes)]
+    with builder.if_else(taking) as (take, add):
+        with take:
+            taken = [rows[0].load(width)] if lanes == 1 else load_records(rows, width)
+            for point, own in enumerate(taken):
+                sums.at(point, lanes).store(own)
+        with add:
+            if lanes == 1:
+                rows[0].add(sums.load(width))
             else:
-                values[there] += scratch[here]
+                add_to_records(rows, sums.load(lanes, width).apart())
 
 
-@helper
-def take_values(
-    grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool
+@specialised
+def exchange_values(
+    constant: str, grid: Grid, count: int, values: Any, work: Any, by_point: bool, taking: bool
 ) -> None:
-    """Set the sums, [point][lane] or [lane][point], to the points' values."""
-    _exchange(grid, count, values, scratch, integers, by_point, True)
-
-
-@helper
-def add_to_values(
-    grid: Grid, count: int, values: Any, scratch: Any, integers: Any, by_point: bool
-) -> None:
-    """Apply the transpose of `take_values`."""
-    _exchange(grid, count, values, scratch, integers, by_point, False)
+    """Add the sums, [point][lane] or [lane][point], to the points' values, or set them to those."""
+    scratch, integers, values = borrow(work[0]), borrow(work[1]), borrow(values)
+    starts, steps = borrow(grid.row_starts), borrow(grid.column_steps)
+    lanes, in_runs = uintp(len(steps)), grid.patch_shape[0] == 1 and (by_point or len(steps) == 1)
+    in_runs &= steps.min() == steps.max() == 1
+    point_stride, lane_stride = (lanes, uintp(1)) if by_point else (uintp(1), uintp(ROW))
+    if taking:
+        clear_sums(grid, count, scratch, by_point)
+    for first in range(0, count, NARROW):
+        if in_runs and scratch[POINT_WEIGHT + first + NARROW - 1] != 0:
+            row, column = starts[integers[GRID_ROW + first]], np.intp(integers[GRID_COLUMN + first])
+            _exchange_run(
+                constant, values, row, column, scratch[SUMS + first * len(steps) :], taking
+            )
+            continue
+        for point in range(uintp(first), uintp(first + NARROW)):
+            i, j = uintp(integers[uintp(GRID_ROW) + point]), integers[uintp(GRID_COLUMN) + point]
+            for lane in range(lanes if scratch[uintp(POINT_WEIGHT) + point] != 0 else uintp(0)):
+                here = uintp(SUMS) + point * point_stride + lane * lane_stride
+                there = uintp(starts[i, lane] + j * steps[lane])
+                if taking:
+                    scratch[here] = values[there]
+                else:
+                    values[there] += scratch[here]
 
 
 @helper

@@ -5,6 +5,8 @@ from typing import NamedTuple
 from .processor import NARROW, WIDE, permuted_width
 from .records import record_size
 
+MOST_LINES = 4
+
 
 class Variant(NamedTuple):
     """Each distinct value of this tuple is compiled into a kernel of its own."""
@@ -37,6 +39,11 @@ class Variant(NamedTuple):
     def fields(self) -> int:
         """Give the values for each piece, [term][lane]."""
         return self.terms * self.lanes if self.window else record_size(self.terms, self.lanes)
+
+    @property
+    def lines(self) -> int:
+        """Give the lines that are read for each load and store of a point's sums."""
+        return MOST_LINES if self.lanes_fill_vectors else 1
 
     @property
     def lanes_fill_vectors(self) -> bool:

@@ -15,7 +15,16 @@ from ....symmetry import Layout
 from ....views import Array
 from ...simd.processor import aligned_empty
 from ...threads import run_kernel
-from ..batches import MOST_LANES, Group, Packing, by_geometry, map_batch, over_batch, rounded_up
+from ..batches import (
+    MOST_COPIES,
+    MOST_LANES,
+    Group,
+    Packing,
+    by_geometry,
+    map_batch,
+    over_batch,
+    rounded_up,
+)
 from . import sweeps
 from .lines import empty_lines, exchange_lines
 from .loops import PATCH, Walk
@@ -24,12 +33,11 @@ from .patches import Patches, find_patches
 # Symmetric views share their rays, but each symmetry needs its own turned or mirrored copy of the
 # image. A copy pays off only if it serves at least this many views.
 _VIEWS_A_COPY = 16
-_MOST_LANES = 16  # even in two registers, they share more than eight do
 
 
 def _packing(scan: Scan, batch: int) -> Packing:
-    most = min(_MOST_LANES // rounded_up(batch), scan.n_views // _VIEWS_A_COPY, MOST_LANES)
-    return Packing(1 << max(most.bit_length() - 1, 0), _MOST_LANES, pads=lambda _: True)
+    most = min(MOST_LANES // rounded_up(batch), scan.n_views // _VIEWS_A_COPY, MOST_COPIES)
+    return Packing(1 << max(most.bit_length() - 1, 0), pads=lambda _: True)
 
 
 def _walk(group: Group, **kind: bool) -> Walk:
