@@ -11,6 +11,7 @@ from torch.nn.functional import pad
 from linfbp_kernels.views import ARC, Floats
 
 from .._util import checks
+from .._util.in_parts import by_rows
 from ..geometry.base import Geometry, describe, is_cone
 from ..geometry.constants import Constant
 from ..ops import backends
@@ -105,7 +106,11 @@ def convolve(padded: Tensor, gains: Tensor) -> Tensor:
 def convolve_padded(views: Tensor, gains: Tensor) -> Tensor:
     """Filter the last axis among as many zeros as the gains are made for."""
     count = views.shape[-1]
-    return convolve(pad(views, (0, 2 * len(gains) - 2 - count)), gains)[..., :count].contiguous()
+
+    def of_views(part: Tensor, _: slice) -> Tensor:
+        return convolve(pad(part, (0, 2 * len(gains) - 2 - count)), gains)[..., :count]
+
+    return by_rows(of_views, views, axis=-2).contiguous()
 
 
 def _stretched(gains: Tensor, count: int) -> Tensor:

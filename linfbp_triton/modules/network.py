@@ -8,7 +8,10 @@ import torch
 from torch import Tensor, nn
 
 from .._util import checks
+from .._util.in_parts import in_parts
 from .convolution import Convolution, on_our_kernel
+
+_CACHED_VALUES = 1 << 21  # in one layer's channels, for as many sinograms as a CPU takes at once
 
 
 class CoefficientNetwork(nn.Module):
@@ -62,14 +65,17 @@ class CoefficientNetwork(nn.Module):
         for parameter in self.convolutions[-1].parameters():
             nn.init.zeros_(parameter)
 
-    def _convolved(self, x: Tensor) -> Tensor:
-        if not torch.jit.is_scripting():  # TorchScript skips only a whole branch
-            fused = on_our_kernel(self.convolutions, x)
-            if fused is not None:
-                return fused
+    def _layer_by_layer(self, x: Tensor) -> Tensor:
         for depth, convolution in enumerate(self.convolutions):
             x = convolution(torch.relu(x) if depth else x)
         return x
+
+    @torch.jit.unused
+    def _on_cpu(self, x: Tensor) -> Tensor:
+        if (fused := on_our_kernel(self.convolutions, x)) is not None:
+            return fused
+        most = _CACHED_VALUES // max(self._arguments["hidden"] * x.shape[-2:].numel(), 1)
+        return in_parts(lambda part, _: self._layer_by_layer(part), x, 0, most)
 
     def forward(self, x: Tensor) -> Tensor:
         """Predict (N, outputs, views, bins).
@@ -82,7 +88,16 @@ class CoefficientNetwork(nn.Module):
             x = nn.functional.pad(x, (0, -bins % self.fold))
         if self.fold > 1 or (self.view_reach and x.is_cpu):  # oneDNN is quicker with channels last
             x = x.squeeze(-3).unflatten(-1, (-1, self.fold)).movedim(-1, -3)
-        x = self._convolved(x)
+        if (
+            torch.jit.is_scripting()
+            or torch.compiler.is_compiling()
+            or torch.jit.is_tracing()
+            or not x.is_cpu
+            or x.ndim != 4
+        ):
+            x = self._layer_by_layer(x)
+        else:
+            x = self._on_cpu(x)
         if self.fold > 1:
             x = x.unflatten(-3, (-1, self.fold)).movedim(-3, -1).flatten(-2)[..., :bins]
         return x.contiguous()

@@ -52,7 +52,9 @@ def backproject(coeffs: Tensor, scan: Scan, pieces: Pieces, by_view: bool = Fals
 
     packing = backprojection_packing(pieces, len(coeffs), by_view, transposed=False)
     shape = *[scan.n_views] * by_view, *scan.image_shape
-    return map_batch(scan, coeffs.numpy(), pieces, run, packing, shape)
+    return map_batch(
+        scan, coeffs.numpy(), pieces, run, packing, shape, np.empty if by_view else np.zeros
+    )
 
 
 def _gather(group: Group, pieces: Pieces, window: int, coeffs: Array, images: Array) -> None:

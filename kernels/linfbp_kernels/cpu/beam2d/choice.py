@@ -62,7 +62,7 @@ def strip_window(group: Group, pieces: Pieces) -> int:
 
 
 def _pads_reading(pieces: Pieces, group: Group) -> bool:
-    """Windows cost by the lane, so empty lanes pay only where eight or more records replace them."""
+    """Windows cost by the lane, so empty lanes pay only where wide records replace them."""
     judged = group if group.lanes >= NARROW else group._replace(items=slice(0, 1))
     return not pixel_window(judged, pieces)
 

@@ -99,7 +99,13 @@ def clear_sums(grid: Grid, count: int, scratch: Any, by_point: bool) -> None:
 
 @emitted
 def _exchange_run(
-    variant: Variant, values: Pointer, starts: Pointer, column: Any, sums: Pointer, taking: Any
+    variant: Variant,
+    values: Pointer,
+    starts: Pointer,
+    column: Any,
+    sums: Pointer,
+    taking: Any,
+    overwrites: Any,
 ) -> None:
     """Transpose a register of points that lie side by side in every lane's row."""
     if variant.window or variant.lanes == 2:
@@ -113,7 +119,11 @@ def _exchange_run(
                 sums.at(point, lanes).store(own)
         with add:
             if lanes == 1:
-                rows[0].add(sums.load(width))
+                with builder.if_else(overwrites) as (new, summed):
+                    with new:
+                        rows[0].store(sums.load(width))
+                    with summed:
+                        rows[0].add(sums.load(width))
             else:
                 add_to_records(rows, sums.load(lanes, width).apart())
 
@@ -122,7 +132,10 @@ def _exchange_run(
 def exchange_values(
     constant: str, grid: Grid, count: int, values: Any, work: Any, by_point: bool, taking: bool
 ) -> None:
-    """Add the sums, [point][lane] or [lane][point], to the points' values, or set them to those."""
+    """Add the sums, [point][lane] or [lane][point], to the points' values, or set them to those.
+
+    Values that only one line meets are overwritten, as reading new memory would map it twice.
+    """
     scratch, integers, values = borrow(work[0]), borrow(work[1]), borrow(values)
     starts, steps = borrow(grid.row_starts), borrow(grid.column_steps)
     lanes, in_runs = uintp(len(steps)), grid.patch_shape[0] == 1 and (by_point or len(steps) == 1)
@@ -133,9 +146,8 @@ def exchange_values(
     for first in range(0, count, NARROW):
         if in_runs and scratch[POINT_WEIGHT + first + NARROW - 1] != 0:
             row, column = starts[integers[GRID_ROW + first]], np.intp(integers[GRID_COLUMN + first])
-            _exchange_run(
-                constant, values, row, column, scratch[SUMS + first * len(steps) :], taking
-            )
+            sums = scratch[SUMS + first * len(steps) :]
+            _exchange_run(constant, values, row, column, sums, taking, grid.line_stride != 0)
             continue
         for point in range(uintp(first), uintp(first + NARROW)):
             i, j = uintp(integers[uintp(GRID_ROW) + point]), integers[uintp(GRID_COLUMN) + point]
@@ -145,7 +157,7 @@ def exchange_values(
                 if taking:
                     scratch[here] = values[there]
                 else:
-                    values[there] += scratch[here]
+                    values[there] = scratch[here] + (0 if grid.line_stride else values[there])
 
 
 @helper
