@@ -1,5 +1,6 @@
 """Run the `linfbp` command. Its flags are public, and these modules are not."""
 
+import io
 import sys
 import warnings
 from collections.abc import Sequence
@@ -7,6 +8,7 @@ from typing import Any
 
 from tqdm import tqdm
 
+from .._util.atomic import guarding_new_paths
 from .._util.extras import require
 from .signals import unwinding_on_signals
 
@@ -45,8 +47,10 @@ def _run(arguments: Sequence[str] | None) -> None:
 
 def main(arguments: Sequence[str] | None = None) -> None:
     """Run a command, and turn any error that a user can mend into one line."""
+    if isinstance(sys.stdout, io.TextIOWrapper):  # a file's name must not fail a finished run
+        sys.stdout.reconfigure(errors="backslashreplace")
     try:
-        with unwinding_on_signals(), warnings.catch_warnings():
+        with unwinding_on_signals(), guarding_new_paths(), warnings.catch_warnings():
             warnings.showwarning = _notice
             _run(arguments)
     except (ValueError, TypeError, OSError, ImportError, ArithmeticError, MemoryError) as error:

@@ -15,7 +15,7 @@ from .._util.atomic import atomic_path
 from .._util.distributed import local_device
 from ..analytic.fbp import fbp
 from ..io.dataset import read_dataset
-from .options import MODEL_HELP, Device, Overwrite, check_output, load_model, progress_bar
+from .options import MODEL_HELP, Device, KeepIds, Overwrite, check_output, load_model, progress_bar
 from .pictures import save_comparison
 
 _METRICS = {"psnr": metrics.psnr, "nmse": metrics.nmse, "ssim": metrics.ssim, "fsim": metrics.fsim}
@@ -34,6 +34,7 @@ def evaluate(
     data: Annotated[Path, Argument(help="A data set from 'linfbp simulate', of unseen patients.")],
     output: Annotated[Path, Argument(help="A .csv table of every slice. A PNG goes beside it.")],
     model: Annotated[list[str] | None, Option(help=f"{MODEL_HELP} May be repeated.")] = None,
+    keep_ids: KeepIds = False,
     device: Device = "auto",
     overwrite: Overwrite = False,
 ) -> None:
@@ -42,6 +43,8 @@ def evaluate(
     check_output(output, overwrite, [".csv"])
     check_output(picture, overwrite)
     dataset, place = read_dataset(data), local_device(device)
+    if not (keep_ids or dataset.keep_ids):
+        dataset = dataset.with_numbered_patients()
     methods: dict[str, Callable[[Tensor], Tensor]] = {
         "FBP": partial(fbp, geom=dataset.geom),
         "FBP, Hann": partial(fbp, geom=dataset.geom, filter="hann"),
@@ -71,7 +74,7 @@ def evaluate(
 
     with (
         atomic_path(output) as partial_path,
-        partial_path.open("w", newline="", encoding="utf-8") as file,
+        partial_path.open("w", newline="", encoding="utf-8", errors="backslashreplace") as file,
     ):
         writer = csv.writer(file, quoting=csv.QUOTE_NONNUMERIC)
         writer.writerow(["slice", "patient", "method", *_METRICS])

@@ -7,6 +7,7 @@ from typing import Annotated, Any
 from tqdm import tqdm
 from typer import Option
 
+from .._util.atomic import expect_new
 from ..geometry.base import Geometry
 from ..modules.checkpoint import load_checkpoint
 from ..modules.linfbp import LInFBP
@@ -16,6 +17,9 @@ Overwrite = Annotated[bool, Option("--overwrite", help="Replace existing output 
 Device = Annotated[str, Option(help="cpu, cuda or cuda:N; auto takes a GPU if there is one.")]
 GeometryFile = Annotated[Path | None, Option(help="A TOML geometry file.")]
 Seed = Annotated[int, Option(min=0, help="Seeds every random choice.")]
+KeepIds = Annotated[
+    bool, Option("--keep-ids", help="Write the patients' identifiers, and not numbers for them.")
+]
 SHIPPED: dict[str, dict[str, Any]] = {
     "pretrained": {},
     "pretrained-low": {"dose": "low"},
@@ -25,18 +29,24 @@ SHIPPED: dict[str, dict[str, Any]] = {
 MODEL_HELP = f"A checkpoint, or a shipped model: {', '.join(SHIPPED)} (low is for low dose)."
 
 
+def is_among(path: Path, inputs: Iterable[Path | None]) -> bool:
+    return path.exists() and any(own and own.exists() and path.samefile(own) for own in inputs)
+
+
 def check_output(
-    path: Path, overwrite: bool, suffixes: Sequence[str] = (), source: Path | None = None
+    path: Path, overwrite: bool, suffixes: Sequence[str] = (), inputs: Iterable[Path | None] = ()
 ) -> None:
     """Refuse an output path that cannot or must not be written, before any work is done."""
     if suffixes and not path.name.lower().endswith(tuple(suffixes)):
         raise ValueError(f"the output must end in {' or '.join(suffixes)}, got {path}")
     if path.is_dir():
         raise IsADirectoryError(f"the output must be a file, got the folder {path}")
-    if source is not None and path.resolve() == source.resolve():
+    if is_among(path, inputs):
         raise ValueError(f"the output must not be the input, got {path} for both")
-    if path.exists() and not overwrite:
-        raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
+    if not overwrite:
+        if path.exists():
+            raise FileExistsError(f"{path} exists; pass --overwrite to replace it")
+        expect_new(path)
 
 
 def load_model(name: str, geom: Geometry) -> LInFBP:

@@ -19,7 +19,7 @@ from ..io.geometry import read_geometry
 from ..io.slices import read_patients
 from ..ops.functional import project
 from ..simulation import hu_to_attenuation, simulate_low_dose
-from .options import Device, GeometryFile, Overwrite, Seed, check_output, progress_bar
+from .options import Device, GeometryFile, KeepIds, Overwrite, Seed, check_output, progress_bar
 
 
 def _as_images(slices: Tensor, patients: list[str], geom: Geometry) -> tuple[Tensor, list[str]]:
@@ -47,6 +47,7 @@ def simulate(
         float | None, Option(help="Add the noise of this many photons a bin.")
     ] = None,
     seed: Seed = 0,
+    keep_ids: KeepIds = False,
     device: Device = "auto",
     overwrite: Overwrite = False,
 ) -> None:
@@ -71,6 +72,7 @@ def simulate(
     )
     if photons is not None:
         sinograms = simulate_low_dose(sinograms, photons, seed=seed)
-    write_dataset(output, Dataset(sinograms, images, patients, geom, photons))
+    dataset = Dataset(sinograms, images, patients, geom, photons, keep_ids)
+    write_dataset(output, dataset if keep_ids else dataset.with_numbered_patients())
     noun = "volumes" if images.ndim == 4 else "slices"
     print(f"Wrote {output}: {len(images)} {noun} of {len(set(patients))} patients")

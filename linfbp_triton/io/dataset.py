@@ -24,6 +24,12 @@ class Dataset(NamedTuple):
     patients: list[str]
     geom: Geometry
     photons: float | None
+    keep_ids: bool = False  # whether its maker asked for the patients' identifiers
+
+    def with_numbered_patients(self) -> "Dataset":
+        """Replace each identifier by a number, in the order in which they first come."""
+        numbers = {name: str(k) for k, name in enumerate(dict.fromkeys(self.patients), 1)}
+        return self._replace(patients=[numbers[name] for name in self.patients])
 
 
 def write_dataset(path: Path, data: Dataset) -> None:
@@ -32,6 +38,7 @@ def write_dataset(path: Path, data: Dataset) -> None:
         "geometry": data.geom._to_dict(),
         "patients": data.patients,
         "photons": data.photons,
+        "keep_ids": data.keep_ids,
     }
     arrays: dict[str, Any] = {
         "sinograms": data.sinograms.numpy(),
@@ -62,4 +69,5 @@ def read_dataset(path: Path) -> Dataset:
             for name in ("sinograms", "images")
         )
     geom = from_spec(json.dumps(header["geometry"]))
-    return Dataset(sinograms, images, header["patients"], geom, header["photons"])
+    keep_ids = header.get("keep_ids", False)
+    return Dataset(sinograms, images, header["patients"], geom, header["photons"], keep_ids)

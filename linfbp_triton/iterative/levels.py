@@ -23,8 +23,8 @@ def _nanmedian(values: Tensor) -> Tensor:
     """Return the last axis's median. A GPU sorts, as deterministic mode refuses its `nanmedian`."""
     if values.is_cpu:
         return values.nanmedian(-1).values
-    count = (~values.isnan()).sum(-1, keepdim=True)
-    return values.sort().values.gather(-1, (count - 1).clamp(min=0) // 2)[..., 0]
+    count = values.isnan().logical_not().sum(-1, keepdim=True)
+    return values.sort().values.gather(-1, (count - 1).clamp(min=0) // 2).squeeze(-1)
 
 
 def measure(sinogram: Tensor, axes: tuple[int, ...]) -> Levels:

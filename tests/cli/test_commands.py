@@ -273,7 +273,7 @@ def test_processes_that_share_a_gpu_do_without_nccl(monkeypatch, gpus, backend):
 @pytest.mark.usefixtures("simulated")
 def test_names_stay_text_in_the_table(linfbp):
     Path("slices/0.npy").rename("slices/@SUM(1).npy")
-    linfbp("simulate slices data.npz --views 14 --overwrite")
+    linfbp("simulate slices data.npz --views 14 --overwrite --keep-ids")
     for name in ("=1+1", r"$\\x$"):
         lf.save_checkpoint(lf.LInFBP(GEOM), f"{name}.safetensors")
     linfbp(r"evaluate data.npz scores.csv --model =1+1.safetensors --model $\\x$.safetensors")

@@ -9,6 +9,7 @@ from typer import Argument, Option
 
 from ..._util.distributed import local_device, process_group
 from ...io.files.angles import read_angle_table
+from ...io.files.folders import is_pattern
 from ...io.instruments.nikon import initial_angle
 from ...io.scans import open_scan
 from ...io.scans.report import Say
@@ -16,7 +17,7 @@ from ...io.scans.scanner import scan_geometry
 from ...io.settings import read_settings
 from ...io.sinograms import Reading
 from ...io.writers.stacks import OUTPUT_SUFFIXES, output_suffix
-from ..options import MODEL_HELP, Device, GeometryFile, Overwrite, check_output
+from ..options import MODEL_HELP, Device, GeometryFile, Overwrite, check_output, is_among
 from .comparison import compare
 from .job import Job, write_images
 from .methods import Choice, choose_method
@@ -36,6 +37,13 @@ def _number_or_auto(flag: str, value: str | None) -> float | str | None:
         return float(value)
     except ValueError:
         raise ValueError(f"{flag} must be a number or auto, got {value!r}") from None
+
+
+def _preview_path(usual: Path, inputs: tuple[Path | None, ...]) -> Path:
+    """Name a preview so that it replaces no input, and is not read with a folder's images."""
+    folders = (own.parent if is_pattern(own) else own for own in inputs if own)
+    is_near = is_among(usual, inputs) or is_among(usual.parent, folders)
+    return usual.with_stem(f"{usual.stem}-preview") if is_near else usual
 
 
 def reconstruct(
@@ -164,12 +172,13 @@ def reconstruct(
 ) -> None:
     """Reconstruct a scan by FBP, by a model or by iteration. Flags override the geometry file."""
     only_compares = comparing and output.suffix.lower() == ".png"
-    check_output(output, overwrite, () if only_compares else OUTPUT_SUFFIXES, sinogram)
+    inputs = sinogram, flats, darks, ray_weights, support
+    check_output(output, overwrite, () if only_compares else OUTPUT_SUFFIXES, inputs)
     stem = output.stem if only_compares else output.name[: -len(output_suffix(output))]
-    preview = output.with_name(f"{stem}.png")
+    preview = _preview_path(output.with_name(f"{stem}.png"), inputs)
     picture = output if only_compares else output.with_name(f"{stem}-compare.png")
     for path in (preview, picture) if comparing else (preview,):
-        check_output(path, overwrite)
+        check_output(path, overwrite, inputs=inputs)
     flags = {
         "type": beam and beam.lower(),
         "angles": views,
@@ -215,7 +224,7 @@ def reconstruct(
         process_group(place, _LONGEST_WAIT) as group,
         torch.no_grad(),
     ):
-        check_output(output, overwrite, source=file.data.array.path)
+        check_output(output, overwrite, inputs=[file.data.array.path])
         say = print if group.rank == 0 else lambda _: None
         if file.layout.air == "auto":
             say(f"Found the air level at {file.flats:.6g}")

@@ -10,7 +10,7 @@ from typing import Any
 
 # A name with one of these words is that of a flat, a dark, a preview or a reconstructed slice.
 _NO_VIEW = re.compile(
-    r"flat|dark|white|bright|preview|thumb|recon|slice|volume"
+    r"flat|dark|white|bright|preview|compare|thumb|recon|slice|volume"
     r"|(?<![a-z])(rec|refs?|ff|df|io|di|ob|arc|spr|aso|gain|offset)(?![a-z])"
 )
 
