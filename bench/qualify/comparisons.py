@@ -9,6 +9,7 @@ import torch
 from torch import Tensor
 
 import linfbp_triton as lf
+from linfbp_triton.adapters import torch_radon
 from linfbp_triton.cli.kernel_checks import (
     Check,
     both_ways,
@@ -191,11 +192,15 @@ def methods(device: str) -> Iterator[Comparison]:
         gains = x.new_ones(9, requires_grad=True)
         return torch.autograd.grad(lf.fbp(x, geom, filter=gains).square().sum(), gains)[0]
 
+    sinc, side = lf.Projector(geom, interpolation="sinc"), geom.image_shape[0]
+    radon = torch_radon.RadonFanbeam(side, geom.angles, 2 * side, det_count=geom.n_bins)
     solve = partial(lf.iterate, geom=geom, iterations=4, progress=False)
     calls = {name: partial(solve, method=name) for name in ("sirt", "sart", "cgls", "tv")} | {
         "a one-pass model": torch.no_grad()(lambda x: models[False, x.device.type](x)),
         "a refined model": torch.no_grad()(lambda x: models[True, x.device.type](x)),
         "the gradient for a filter": gradient_for_filter,
+        "the Fourier projector": lambda x: sinc(sinc.T(x)),
+        "torch-radon's fan": lambda x: radon.backward(radon.filter_sinogram(x)),
     }
     ways = {"in deterministic mode": settings.in_deterministic_mode}
     ways |= {"in a graph": settings.in_a_graph} if device == "cuda" else {}

@@ -39,8 +39,11 @@ def test_values_and_gradients_are_torchs(networks, shape, order):
         assert error(ours, theirs) < 1e-5
 
 
-@pytest.mark.parametrize(("hidden", "layers", "taps"), [(7, 3, 3), (1, 1, 5), (11, 2, 5)])
-def test_other_chains_and_a_bad_value(hidden, layers, taps, monkeypatch):
+@pytest.mark.parametrize(
+    ("hidden", "layers", "taps", "width"), [(7, 3, 3, 16), (1, 1, 5, 8), (11, 2, 5, 8)]
+)
+def test_other_chains_and_a_bad_value(hidden, layers, taps, width, monkeypatch):
+    monkeypatch.setattr("linfbp_kernels.cpu.convolution.permuted_width", lambda: width)
     monkeypatch.setattr(convolution, "_LEAST_VALUES", 1)
     network = perturbed(
         lf.CoefficientNetwork(6, hidden=hidden, layers=layers, kernel_size=(1, taps))

@@ -188,23 +188,31 @@ def _add_values(line: _Line, points: _Points) -> None:
         _sums(line, points.first, lane).store(value.fma(points.weight, total))
 
 
-def _following(line: _Line, numbers: Pointer, size: Any, left: Any, later: int) -> _Line:
-    """Return a later line. One past those that are `left` reads only the first piece's zeros."""
+class Later(NamedTuple):
+    """This says where the lines after one lie."""
+
+    numbers: Any  # of that line, which theirs follow
+    size: Any  # of a line of the table
+    left: Any  # how many lines there are, from that one on
+
+
+def _following(line: _Line, later: Later, step: int) -> _Line:
+    """Return a later line. One past those that are left reads only the first piece's zeros."""
     builder = line.table.builder
-    exists = builder.icmp_signed("<", INDEX(later), left)
-    index = builder.select(exists, INDEX(later), INDEX(0))
-    place = numbers.at(index, len(Views._fields) + 1), line.table.at(index, size)
+    exists = builder.icmp_signed("<", INDEX(step), later.left)
+    index = builder.select(exists, INDEX(step), INDEX(0))
+    place = later.numbers.at(index, len(Views._fields) + 1), line.table.at(index, later.size)
     other = _line(line.variant, *place, line.field_stride, line.scratch, line.integers)
     last = other.last * Vector.full(builder.zext(exists, INDEX), other.last)
-    return other._replace(last=last, slot=later * ROW)
+    return other._replace(last=last, slot=step * ROW)
 
 
-def _read(line: _Line, count: Any, numbers: Pointer, size: Any, left: Any) -> None:
-    """Add the values of `Variant.lines` lines, which lie `size` apart, to the points' sums."""
+def _read(line: _Line, count: Any, later: Later) -> None:
+    """Add the values of `Variant.lines` lines to the points' sums."""
     variant = line.variant
     if not variant.lanes_fill_vectors:
         return _over_points(_add_values, line, count)
-    lines = [_following(line, numbers, size, left, later) for later in range(variant.lines)]
+    lines = [_following(line, later, step) for step in range(variant.lines)]
     for first in _located(lines, count):
         for point in range(variant.width):
             total = _lane_sums(line, first, point).load(variant.lanes)
@@ -212,7 +220,7 @@ def _read(line: _Line, count: Any, numbers: Pointer, size: Any, left: Any) -> No
                 polynomial = _record(own, first, point).load(variant.lanes, variant.terms).apart()
                 x, weight = _x_and_weight(own, first, point)
                 if point % 2:  # later lines are read near the same place
-                    ahead = _record(own, first, point).at(variant.lines, size)
+                    ahead = _record(own, first, point).at(variant.lines, later.size)
                     (ahead + point % variant.terms * variant.lanes).prefetch()
                 total = horner(polynomial[::-1], x).fma(weight, total)
             _lane_sums(line, first, point).store(total)

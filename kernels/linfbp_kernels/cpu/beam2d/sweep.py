@@ -13,7 +13,7 @@ from ..simd.emitting import as_constant
 from ..simd.scratch import clear
 from ..simd.variant import Variant
 from ..threads import borrow, is_stopped, take_ticket
-from .loops import differentiate_line, read_line, write_line
+from .loops import Later, differentiate_line, read_line, write_line
 from .tables import Table
 from .tiles import Grid, clear_sums, exchange_values, load_points, move_line_gradients, new_scratch
 
@@ -60,18 +60,9 @@ def forward_kernel(variant: Variant) -> Kernel:
                     end = first + 1 if grid.line_stride else item.end_line
                     clear_sums(grid, count, scratch, by_point)
                     for k in range(first, end, at_once):
-                        line, size = lines[k], rows.shape[1]
+                        later = Later(lines[k], rows.shape[1], end - k)
                         read_line(
-                            constant,
-                            line,
-                            rows[k],
-                            stride,
-                            scratch,
-                            integers,
-                            count,
-                            line,
-                            size,
-                            end - k,
+                            constant, lines[k], rows[k], stride, scratch, integers, count, later
                         )
                     own = values[item.first_value + first * grid.line_stride :]
                     exchange_values(constant, grid, count, own, work, by_point, False)
