@@ -81,7 +81,7 @@ def not_half(name: str, value: Any) -> None:
 
 
 def frozen_array(name: str, value: Any, most: float = math.inf) -> NDArray[np.float64]:
-    """Return a finite float64 copy of `value` that cannot be made writable.
+    """Return a finite, read-only float64 copy of `value`.
 
     One that is longer than `most` is refused before it is copied.
     """
@@ -93,7 +93,10 @@ def frozen_array(name: str, value: Any, most: float = math.inf) -> NDArray[np.fl
         raise TypeError(f"{name} must hold real numbers, got {value!r:.80}")
     if not np.isfinite(array).all():
         raise ValueError(f"{name} must be finite, got {array[~np.isfinite(array)].flat[0]}")
-    return np.frombuffer((array.astype(np.float64) + 0.0).tobytes()).reshape(array.shape)
+    # It owns its memory, as torch 2.11 makes a geometry's arrays writable for a moment to compile.
+    frozen = np.array(array.astype(np.float64) + 0.0, order="C")
+    frozen.flags.writeable = False
+    return frozen
 
 
 def real_array(name: str, value: Any) -> NDArray[Any]:

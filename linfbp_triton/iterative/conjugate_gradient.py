@@ -4,6 +4,7 @@ import torch
 from torch import Tensor
 
 from .._util import checks
+from ..geometry.constants import untraced
 from ..ops.autograd import is_differentiated
 from ..ops.functional import in_full_precision, result_dtype
 from .implicit import Operator, with_derivative
@@ -50,13 +51,18 @@ def _from_zero(operator: Operator, residual: Tensor, iterations: int) -> Tensor:
     return x * unit
 
 
+def _is_exporting() -> bool:
+    """Ask outside Dynamo, where torch 2.11 answers yes for `torch.compile` too."""
+    return torch.compiler.is_exporting()
+
+
 def _solve(operator: Operator, b: Tensor, start: Tensor | None, iterations: int) -> Tensor:
     def take_steps() -> Tensor:
         if start is None:
             return _from_zero(operator, b, iterations)
         return start + _from_zero(operator, b - _applied(operator, start), iterations)
 
-    if torch.compiler.is_exporting():  # a stored program can hold no backward pass of ours
+    if untraced(_is_exporting):  # a stored program can hold no backward pass of ours
         return take_steps()
     with torch.no_grad():
         x = take_steps().detach()

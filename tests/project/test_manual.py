@@ -36,7 +36,9 @@ def test_every_flag_in_the_manual_exists(linfbp):
     known = set(re.findall(r"--[a-z-]+", "".join(linfbp(f"{name} --help") for name in commands)))
     pages = [ROOT / "README.md", *ROOT.glob("docs/*.md")]
     named = set(re.findall(r"(?<![\w-])--[a-z][a-z-]*", "".join(map(text_of, pages))))
-    of_other_programs = "--cylinder --nproc-per-node --only --rounds --sample --slice --variants"
+    of_other_programs = (
+        "--cylinder --gpu --nproc-per-node --only --sample --scans --slice --variants"
+    )
     assert named - known == set(of_other_programs.split())
 
 
