@@ -55,7 +55,6 @@ def joseph_rays(scan: Scan, views: Array) -> tuple[Rays, Array]:
 class Crossings(NamedTuple):
     """A ray crosses line m, a row or a column counted from the middle, at intercept + slope m."""
 
-    by_columns: Array
     slope: Array
     intercept: Array
     step: Array  # its length from one line to the next
@@ -64,7 +63,7 @@ class Crossings(NamedTuple):
 def crossings(rays: Rays, by_columns: Array, pixel_size: float) -> Crossings:
     alpha, beta, gamma = rays.turned(by_columns)
     slope = -alpha / beta
-    return Crossings(by_columns, slope, -gamma / beta, pixel_size * (1 + slope * slope) ** 0.5)
+    return Crossings(slope, -gamma / beta, pixel_size * (1 + slope * slope) ** 0.5)
 
 
 def views_gradient(scan: Scan, sums: Tensor, by_columns: Tensor) -> Tensor:
@@ -77,8 +76,6 @@ def views_gradient(scan: Scan, sums: Tensor, by_columns: Tensor) -> Tensor:
     assert scan.moved is not None
     views = scan.moved.detach().to(sums.dtype).requires_grad_()
     bins = torch.arange(scan.n_bins, dtype=views.dtype, device=views.device)
-    _, slope, intercept, step = crossings(
-        rays_at(views, scan.kind, bins), by_columns, scan.pixel_size
-    )
+    slope, intercept, step = crossings(rays_at(views, scan.kind, bins), by_columns, scan.pixel_size)
     weights = by_slope, by_intercept, by_value / step.detach()
     return torch.autograd.grad((slope, intercept, step), views, weights)[0]

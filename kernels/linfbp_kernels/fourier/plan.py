@@ -39,7 +39,7 @@ class Plan(NamedTuple):
         return self.grid_shape[0] // 2 + 1
 
 
-def _quick_length(least: float) -> int:
+def quick_length(least: float) -> int:
     """Return an even length from `least` up that has only small prime factors."""
     return min(n << max(1, math.ceil(math.log2(least / n))) for n in (8, 9, 10, 12, 15))
 
@@ -61,8 +61,8 @@ def suits_gridding(scan: Scan) -> bool:
 
 
 def _plan(scan: Scan) -> Plan:
-    period, views = _quick_length(2.05 * _reach(scan) + 32), Views.of(scan.views)
-    columns, rows = (_quick_length(LEAST_OVERSAMPLING * side) for side in scan.image_shape)
+    period, views = quick_length(2.05 * _reach(scan) + 32), Views.of(scan.views)
+    columns, rows = (quick_length(LEAST_OVERSAMPLING * side) for side in scan.image_shape)
     cycles = np.stack([views.across_j, views.across_i], 1) / period
     nodes = (cycles - np.round(cycles)) * (rows, columns)
     steps = np.round(nodes * 2.0**FRACTION_BITS).astype(np.int64)

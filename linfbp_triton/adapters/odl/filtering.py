@@ -6,6 +6,7 @@ import numpy as np
 import torch
 from torch import Tensor, nn
 
+from linfbp_kernels.fourier.plan import quick_length
 from linfbp_kernels.views import Floats
 
 from ..._util import checks
@@ -22,8 +23,7 @@ class ViewFilter(nn.Module):
     def __init__(self, kernel: Floats) -> None:
         super().__init__()
         least = 2 * len(kernel)
-        length = min(odd << (-(-least // odd) - 1).bit_length() for odd in (2, 6, 10, 18))
-        padded = np.r_[kernel, np.zeros(length - least + 1), kernel[:0:-1]]
+        padded = np.r_[kernel, np.zeros(quick_length(least) - least + 1), kernel[:0:-1]]
         gains = for_both_parts(torch.tensor(np.fft.rfft(padded).real, dtype=torch.float32))
         # As integers, they follow the module to a device, and no cast of it rounds them.
         self.register_buffer("bits", gains.view(torch.int32), persistent=False)

@@ -75,7 +75,7 @@ def _kernel(walk: Walk) -> Callable[..., None]:
                         for lane in range(uintp(lanes)):
                             column[j * pitch + lane] = row[j * uintp(cell) + lane]
 
-    return compile_variant(exchange_lines, *walk._replace(slopes=False))
+    return compile_variant(exchange_lines, *walk)
 
 
 def exchange_lines(group: Group, walk: Walk, images: Array, lines: Lines) -> None:
